@@ -1,0 +1,152 @@
+"""Expressions in index notation, with every sum explicit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from sparseauto.formats import Format
+
+# Each element-wise function, and whether it maps 0 to 0 and so keeps a sparse pattern.
+FUNCTIONS = {
+    "abs": True,
+    "conj": True,
+    "exp": False,
+    "leaky_relu": True,
+    "log": False,
+    "reciprocal": False,
+    "relu": True,
+    "sigmoid": False,
+    "sqrt": True,
+    "square": True,
+    "tanh": True,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Access:
+    """`name(indices)`, stored in `format`.
+
+    A sparse target whose `shares` is set has the pattern of that operand's leading levels,
+    followed by dense levels. Any other sparse target has its pattern assembled as it is computed.
+    """
+
+    name: str
+    indices: tuple[str, ...]
+    format: Format
+    shares: Access | None = None
+
+    @classmethod
+    def dense(cls, name: str, indices: tuple[str, ...]) -> Access:
+        return cls(name, indices, Format("d" * len(indices)))
+
+    @property
+    def stored(self) -> tuple[str, ...]:
+        """The indices in storage order."""
+        return tuple([self.indices[mode] for mode in self.format.order])
+
+    @property
+    def is_sparse(self) -> bool:
+        return not self.format.is_dense
+
+    def laid_out(self, stored: tuple[str, ...], levels: str) -> Access:
+        """The same access with its (distinct) indices stored in another order or other levels."""
+        return replace(self, format=Format(levels, map(self.indices.index, stored)))
+
+
+@dataclass(frozen=True, slots=True)
+class Constant:
+    value: int | float | complex
+
+
+@dataclass(frozen=True, slots=True)
+class Product:
+    """`a / b` is `a * reciprocal(b)`, and `-a` is `-1 * a`."""
+
+    factors: tuple[Node, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Addition:
+    terms: tuple[Node, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    function: str
+    argument: Node
+
+
+@dataclass(frozen=True, slots=True)
+class Sum:
+    """The sum of `body` over `indices`, each of which occurs in it and is bound by no enclosing sum."""
+
+    indices: tuple[str, ...]
+    body: Node
+
+
+Node = Access | Constant | Product | Addition | Call | Sum
+
+
+@dataclass(frozen=True, slots=True)
+class Expression:
+    """`result = value`. Every free index of `value` is an index of `result`."""
+
+    result: Access
+    value: Node
+
+    @property
+    def operands(self) -> tuple[str, ...]:
+        """The operands' names, in the order of their first appearance."""
+        return tuple(dict.fromkeys(access.name for access in accesses(self.value)))
+
+    def with_formats(self, formats: Mapping[str, Format]) -> Expression:
+        def bind(access: Access) -> Access:
+            return replace(access, format=formats.get(access.name, access.format))
+
+        return replace(self, value=map_accesses(self.value, bind))
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    match node:
+        case Product(parts) | Addition(parts):
+            return parts
+        case Call(argument=child) | Sum(body=child):
+            return (child,)
+        case _:
+            return ()
+
+
+def map_children(node: Node, change: Callable[[Node], Node]) -> Node:
+    match node:
+        case Product(parts) | Addition(parts):
+            return type(node)(tuple(map(change, parts)))
+        case Call(function, argument):
+            return Call(function, change(argument))
+        case Sum(indices, body):
+            return Sum(indices, change(body))
+        case _:
+            return node
+
+
+def accesses(node: Node) -> Iterator[Access]:
+    """Every access in `node`, from left to right."""
+    if isinstance(node, Access):
+        yield node
+    for child in children(node):
+        yield from accesses(child)
+
+
+def map_accesses(node: Node, change: Callable[[Access], Node]) -> Node:
+    if isinstance(node, Access):
+        return change(node)
+    return map_children(node, lambda child: map_accesses(child, change))
+
+
+def free_indices(node: Node) -> tuple[str, ...]:
+    """The indices that `node` varies with, in the order of their first appearance."""
+    if isinstance(node, Access):
+        return tuple(dict.fromkeys(node.indices))
+    found = dict.fromkeys(index for child in children(node) for index in free_indices(child))
+    bound = node.indices if isinstance(node, Sum) else ()
+    return tuple(index for index in found if index not in bound)
