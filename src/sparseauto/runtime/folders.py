@@ -1,0 +1,109 @@
+"""Where the cache lives, and whether code found there can be trusted."""
+
+import atexit
+import grp
+import os
+import pwd
+import shutil
+import stat
+import tempfile
+import warnings
+from pathlib import Path
+
+import platformdirs
+
+# The version of the cache's layout. It also keeps our files apart from others in the same folder.
+_LAYOUT = "kernels-v1"
+
+_substitutes: dict[Path, Path] = {}
+
+
+def configured() -> Path:
+    """The folder that the user or the platform chose. It may not exist yet."""
+    try:
+        root = os.environ.get("SPARSEAUTO_CACHE_DIR") or platformdirs.user_cache_dir("sparseauto")
+    except RuntimeError:  # There is no home; `writable` says so.
+        root = "~"
+    root = os.path.expanduser(root)
+    return Path(root if root.startswith("~") else os.path.realpath(root), _LAYOUT)
+
+
+def readable() -> list[Path]:
+    """The folders that entries may be taken from."""
+    folder = configured()
+    found = [_substitutes[folder]] if folder in _substitutes and _substitutes[folder].is_dir() else []
+    try:
+        _check(folder)
+    except OSError:
+        return found
+    return [*found, folder]
+
+
+def writable() -> Path:
+    """The folder for new entries. Raises OSError if it cannot be made or is not safe."""
+    folder = configured()
+    if folder in _substitutes:
+        return substitute("it failed earlier")
+    if not folder.is_absolute():
+        raise FileNotFoundError("there is no home folder")
+    for level in (folder.parent, folder):
+        level.mkdir(mode=0o700, parents=True, exist_ok=True)
+    _check(folder)
+    return folder
+
+
+def substitute(reason: str) -> Path:
+    """A private temporary folder that stands in for the configured one until the process ends."""
+    folder = configured()
+    if folder not in _substitutes:
+        temporary = _temporary_folder()
+        if _substitutes.setdefault(folder, temporary) is temporary:
+            warnings.warn(
+                f"sparseauto cannot use the cache folder {folder.parent} ({reason}), so kernels are kept "
+                "only until this process ends: set SPARSEAUTO_CACHE_DIR to a private, writable folder",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    elif not _substitutes[folder].is_dir():  # A parent process has ended, or a cleaner has been.
+        _substitutes[folder] = _temporary_folder()
+    return _substitutes[folder]
+
+
+def is_private(status: os.stat_result) -> bool:
+    """Whether only this user and the administrator can write to a file or folder."""
+    if status.st_uid not in (0, os.geteuid()) or status.st_mode & stat.S_IWOTH:
+        return False
+    return not status.st_mode & stat.S_IWGRP or _is_own_group(status.st_gid)
+
+
+def _is_own_group(number: int) -> bool:
+    """Many systems give each user a group of their own, and make new folders writable by it."""
+    try:
+        group, user = grp.getgrgid(number), pwd.getpwuid(os.geteuid()).pw_name
+    except KeyError:
+        return False
+    return group.gr_name == user and set(group.gr_mem) <= {user}
+
+
+def _check(folder: Path) -> None:
+    if not folder.is_absolute() or not is_private(folder.stat()):
+        raise PermissionError("other users can write to it")
+    # Whoever can write to a folder above could swap ours for theirs, unless that folder is sticky.
+    for parent in folder.parents:
+        status = parent.stat()
+        exposed = not is_private(status) if parent == folder.parent else status.st_mode & stat.S_IWOTH
+        if exposed and not status.st_mode & stat.S_ISVTX:
+            raise PermissionError(f"other users can write to {parent}")
+    if os.statvfs(folder).f_flag & getattr(os, "ST_NOEXEC", 0):
+        raise PermissionError("its file system is mounted noexec")
+
+
+def _temporary_folder() -> Path:
+    folder, owner = Path(tempfile.mkdtemp(prefix="sparseauto-")), os.getpid()
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    return folder

@@ -1,0 +1,107 @@
+"""From C source to functions that can be called, by way of the caches in memory and on disk."""
+
+import _ctypes
+import ctypes
+import os
+import sys
+import threading
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache, partial
+from pathlib import Path
+
+from sparseauto.errors import CompilerError
+from sparseauto.machine import cpu_signature
+from sparseauto.runtime import cache, toolchain
+
+MOST_LOADED = 128
+
+_Function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+
+# Threads that want the same source take turns, so that only the first compiles it.
+_turns: "weakref.WeakValueDictionary[str, threading.Lock]" = weakref.WeakValueDictionary()
+os.register_at_fork(after_in_child=_turns.clear)
+
+
+class Library:
+    """Native code, which is unloaded once nothing refers to it or to its functions."""
+
+    def __init__(self, path: Path) -> None:
+        with _floating_point_state_kept():
+            self._code = ctypes.CDLL(str(path))
+        # Not at exit, when a daemon thread may still be running it.
+        weakref.finalize(self, _ctypes.dlclose, self._code._handle).atexit = False
+
+    def function(self, name: str) -> Callable[[bytes], int]:
+        """`int name(const void *args)`. It runs without the GIL."""
+        function = _Function(self.address(name))
+        function.library = self  # type: ignore[attr-defined]
+        return function
+
+    def address(self, name: str) -> int:
+        """Where a symbol is, for as long as this library lives."""
+        return ctypes.addressof(ctypes.c_char.in_dll(self._code, name))
+
+
+def load(source: str) -> Library:
+    """The library built from `source`. It is compiled only if no cache has it."""
+    with _turns.setdefault(source, threading.Lock()):
+        return _load(source, os.environ.get("CC", ""), os.environ.get("SPARSEAUTO_CACHE_DIR"))
+
+
+@lru_cache(MOST_LOADED)
+def _load(source: str, compiler_setting: str, _folder_setting: str | None) -> Library:
+    # Code built for a sanitizer aborts a process that lacks its runtime, so it never stands in for other code.
+    sanitizers = [word for word in compiler_setting.split() if word.startswith("-fsanitize")]
+    key = cache.digest(source, sys.platform, cpu_signature(), toolchain.FLAGS, *sanitizers)
+    compiler = None
+    try:
+        compiler = toolchain.find_compiler()
+        own_key = key + cache.digest(compiler.identity)
+        return _cached(own_key) or _built(own_key, compiler, source)
+    except CompilerError:
+        # What was compiled ahead of time runs where there is no compiler.
+        library = _cached(key)
+        if library is None:
+            raise
+    if compiler:
+        message = f"the C compiler `{compiler}` fails, so a cached kernel from another compiler is used"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return library
+
+
+def _cached(key: str) -> Library | None:
+    if path := cache.find(key):
+        with suppress(OSError):  # Pruned since, or linked against a C library that is not here.
+            return Library(path)
+    return None
+
+
+def _built(key: str, compiler: toolchain.Compiler, source: str, retry: bool = True) -> Library:
+    path = cache.store(key, cache.KERNEL, partial(compiler.build, source))
+    try:
+        return Library(path)
+    except OSError as error:
+        if retry and not path.exists():  # Another process cleared the cache just then.
+            return _built(key, compiler, source, retry=False)
+        with suppress(OSError):
+            path.unlink()
+        raise CompilerError(
+            f"the library built by `{compiler}` cannot be loaded ({error}): "
+            "set CC to a compiler for this machine, and SPARSEAUTO_CACHE_DIR to a folder where code may run"
+        ) from None
+
+
+@contextmanager
+def _floating_point_state_kept() -> Iterator[None]:
+    """A compiler wrapper that adds -ffast-math makes libraries that flush subnormals when they are loaded."""
+    process, state = ctypes.CDLL(None), ctypes.create_string_buffer(256)
+    if not hasattr(process, "fegetenv"):
+        process = ctypes.CDLL("libm.so.6")
+    process.fegetenv(state)
+    try:
+        yield
+    finally:
+        process.fesetenv(state)

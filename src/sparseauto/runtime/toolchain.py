@@ -1,0 +1,136 @@
+"""Finding a C compiler and running it."""
+
+import errno
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import signal
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from sparseauto.errors import CompilerError
+
+_NATIVE = "-march=native" if platform.machine().lower() in ("x86_64", "amd64", "i686") else "-mcpu=native"
+FLAGS = f"-std=gnu11 -O2 {_NATIVE} -ffp-contract=fast -fno-math-errno -fwrapv -fPIC -shared -pipe"
+
+# These give wrong answers for NaN and infinity, so they are dropped from $CC.
+_FAST_MATH = {
+    "-Ofast",
+    "-fassociative-math",
+    "-ffast-math",
+    "-ffinite-math-only",
+    "-ffp-model=fast",
+    "-funsafe-math-optimizations",
+}
+_INSTALL = "install GCC or Clang, or run `pip install 'sparseauto[cc]'`"
+
+
+@dataclass(frozen=True, slots=True)
+class Compiler:
+    command: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return shlex.join(self.command)
+
+    @property
+    def identity(self) -> str:
+        """Changes when the compiler is replaced or upgraded. Asking for its version would start a process."""
+        programs = [os.path.realpath(path) for path in map(shutil.which, self.command) if path]
+        stamps = [(path, os.path.getsize(path), os.path.getmtime(path)) for path in programs]
+        return repr((stamps, self.command[1:]))
+
+    def build(self, source: str, folder: Path) -> bytes:
+        """The shared library made from `source`, using `folder` as scratch. A full disk raises OSError."""
+        code, library, log = folder / "kernel.c", folder / "kernel.so", folder / "log"
+        code.write_text(source, encoding="utf-8")
+        environment = {**os.environ, "LC_ALL": "C", "TMPDIR": str(folder)}
+        # Zig would otherwise keep a cache of its own, without bound, in a home that may be read-only.
+        environment["ZIG_GLOBAL_CACHE_DIR"] = environment["ZIG_LOCAL_CACHE_DIR"] = str(folder)
+        arguments = [*self.command, *self._flags(), str(code), "-o", str(library), *self._link_flags()]
+        status = _run(arguments, environment, log)
+        if status == 0 and library.exists():
+            return library.read_bytes()
+        output = log.read_text(errors="replace").strip()
+        for full in (errno.ENOSPC, errno.EDQUOT):
+            if os.strerror(full) in output:
+                raise OSError(full, os.strerror(full))
+        if not shutil.disk_usage(folder).free:  # Not even the complaint could be written.
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        raise CompilerError(
+            f"the C compiler `{self}` made no library (exit status {status}): "
+            f"set CC to one that works, or {_INSTALL}\n{output[:2000]}".strip()
+        )
+
+    def _flags(self) -> list[str]:
+        """Our flags, less the optimisation level and the target where $CC has its own."""
+        flags = FLAGS.split()
+        for ours, theirs in (("-O2", ("-O",)), (_NATIVE, ("-march=", "-mcpu="))):
+            if any(word.startswith(theirs) for word in self.command):
+                flags.remove(ours)
+        return flags
+
+    def _link_flags(self) -> list[str]:
+        if not any(Path(word).name in ("zig", "ziglang") for word in self.command):
+            return ["-lm"]
+        # Zig takes seconds to build a C library, and the process already has one.
+        return ["-nostdlib", *(["-Wl,-undefined,dynamic_lookup"] if sys.platform == "darwin" else [])]
+
+
+def find_compiler() -> Compiler:
+    """$CC if it is set, else the system's compiler, else that of the `ziglang` package."""
+    if setting := os.environ.get("CC", "").strip():
+        return _named_compiler(setting)
+    for name in ("cc", "gcc", "clang"):
+        if program := shutil.which(name):
+            return Compiler((program,))
+    package = importlib.util.find_spec("ziglang")
+    if package and package.origin and (program := shutil.which(Path(package.origin).with_name("zig"))):
+        return Compiler((str(program), "cc"))
+    raise CompilerError(f"no C compiler was found: {_INSTALL}")
+
+
+def _named_compiler(setting: str) -> Compiler:
+    try:
+        name, *words = shlex.split(setting)
+    except ValueError as error:
+        raise CompilerError(
+            f"CC={setting!r} cannot be read as a command ({error}): correct or unset it"
+        ) from None
+    program = shutil.which(name)
+    if program is None:
+        raise CompilerError(
+            f"the C compiler CC={setting!r} was not found: correct or unset CC, or {_INSTALL}"
+        )
+    return Compiler((program, *(word for word in words if word not in _FAST_MATH)))
+
+
+def _run(arguments: list[str], environment: dict[str, str], log: Path) -> int:
+    """Run a program and return its exit status. An interruption ends it, with all that it started.
+
+    `subprocess` waits for a pipe to close, which it never does if another thread forks meanwhile.
+    """
+    with log.open("wb") as output:
+        streams = [
+            (os.POSIX_SPAWN_DUP2, output.fileno(), 1),
+            (os.POSIX_SPAWN_DUP2, 1, 2),
+            (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
+        ]
+        try:
+            process = os.posix_spawn(arguments[0], arguments, environment, file_actions=streams, setpgroup=0)
+        except OSError as error:
+            raise CompilerError(
+                f"the C compiler {arguments[0]} cannot be started ({error.strerror}): set CC to one that works"
+            ) from None
+    try:
+        return os.waitstatus_to_exitcode(os.waitpid(process, 0)[1])
+    except ChildProcessError:  # The application ignores SIGCHLD, so only the output can tell.
+        return 0
+    except BaseException:
+        with suppress(OSError):
+            os.killpg(process, signal.SIGKILL)
+            os.waitpid(process, 0)
+        raise
