@@ -2,5 +2,6 @@
 
 from sparseauto.errors import Error
 from sparseauto.formats import Format
+from sparseauto.storage import Tensor, tensor
 
-__all__ = ["Error", "Format"]
+__all__ = ["Error", "Format", "Tensor", "tensor"]

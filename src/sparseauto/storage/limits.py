@@ -1,0 +1,27 @@
+"""What fits: in an index, and in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from sparseauto import machine
+from sparseauto.errors import SizeError
+
+MAX_MODES = 64  # NumPy's own limit
+MAX_EXTENT = 2**63 - 1
+_ALWAYS_FITS = 2**24  # bytes; not worth asking the system about
+
+
+def index_dtype_for(counts: Iterable[int]) -> np.dtype[Any]:
+    """The dtype of indices that reach up to each of these extents or position counts."""
+    return np.dtype(np.int32 if max(counts, default=0) < 2**31 - 1 else np.int64)
+
+
+def require_memory(size: int, what: str, way_out: str) -> None:
+    """Refuse `size` bytes that cannot be had, before the system ends the process over them."""
+    if size > _ALWAYS_FITS and size > (available := machine.available_memory()):
+        needed = f"{size / 1e9:.3g} GB" if size < 10**300 else "over 1e291 GB"
+        raise SizeError(f"{what} needs {needed}, but {available / 1e9:.3g} GB are available; {way_out}")

@@ -1,0 +1,286 @@
+"""The immutable Tensor, with the layouts and statistics that it keeps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike
+
+from sparseauto.errors import OperandError, OperandTypeError
+from sparseauto.formats import Format
+from sparseauto.storage import statistics
+from sparseauto.storage.levels import CSC, CSR, Level, assemble, default_format, expand, level_sizes
+from sparseauto.storage.limits import index_dtype_for, require_memory
+from sparseauto.storage.sorting import Array
+
+_KEPT = 8  # derived tensors; enough for a layout for each mode of a decomposition
+_MANY_ROWS = 2**27
+_DENSE_LEVEL = Level(None, None)
+
+
+class Tensor:
+    """An immutable tensor in a level format, with sorted and unique entries.
+
+    Make one with `sparseauto.tensor` or `sparseauto.read`.
+    """
+
+    __slots__ = ("__weakref__", "_format", "_kept", "_levels", "_shape", "_statistics", "_values")
+    _shape: tuple[int, ...]
+    _format: Format
+    _levels: tuple[Level, ...]
+    _values: Array
+    _kept: tuple[tuple[Hashable, Tensor], ...]
+    _statistics: dict[Hashable, Any]
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        raise OperandTypeError("make a Tensor with sparseauto.tensor(...) or sparseauto.read(...)")
+
+    @classmethod
+    def trusted(
+        cls, shape: tuple[int, ...], format: Format, levels: Sequence[Level], values: Array
+    ) -> Tensor:
+        """Internal: wrap canonical arrays that nobody will change, without checks or copies."""
+        self = object.__new__(cls)
+        self._shape = shape
+        self._format = format
+        self._levels = tuple(
+            [
+                _DENSE_LEVEL if crd is None else Level(pos if pos is None else _frozen(pos), _frozen(crd))
+                for pos, crd in levels
+            ]
+        )
+        self._values = _frozen(values)
+        self._kept = ()
+        self._statistics = {}
+        return self
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self._shape)
+
+    @property
+    def nnz(self) -> int:
+        """The number of stored entries, zeros included."""
+        return len(self._values)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._values.dtype
+
+    @property
+    def format(self) -> Format:
+        return self._format
+
+    @property
+    def values(self) -> Array:
+        """The stored values, in storage order. Read-only."""
+        return self._values
+
+    @property
+    def coords(self) -> tuple[Array, ...]:
+        """For each mode, the coordinate of each of `values`. Read-only."""
+        return tuple(_frozen(expand(self._shape, self._format, self._levels, m)) for m in range(self.ndim))
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        return self._levels
+
+    @property
+    def level_sizes(self) -> tuple[int, ...]:
+        """The number of positions in each level."""
+        return level_sizes(self._shape, self._format, self._levels)
+
+    @property
+    def index_dtype(self) -> np.dtype[Any]:
+        return index_dtype_for(self._shape + self.level_sizes)
+
+    def to_numpy(self) -> Array:
+        """A dense, writable copy."""
+        size = math.prod(filter(None, self._shape)) * self.dtype.itemsize
+        if all(self._shape) or size >= 2**63:  # NumPy refuses such shapes even when they are empty
+            require_memory(size, f"a dense array of shape {self._shape}", "use to_scipy()")
+        if self._format.is_dense:
+            return dense_view(self).copy()
+        dense = np.zeros(self._shape, self.dtype)
+        dense.reshape(-1)[_flat_positions(self)] = self._values
+        return dense
+
+    def to_scipy(self) -> Any:
+        """A writable copy: `csr_array` for a matrix (`csc_array` if stored so), otherwise `coo_array`."""
+        format = CSC if self._format == CSC else scipy_format(self)
+        return as_scipy(convert(self, format), np.array)
+
+    def layout(self, format: Format) -> Tensor:
+        """Internal: the same entries, stored zeros and those of dense levels too, in another format."""
+        return self if format == self._format else self._keep(format, lambda: convert(self, format))
+
+    def astype(self, dtype: DTypeLike) -> Tensor:
+        """The same pattern with the values cast to `dtype`."""
+        target = number_dtype(dtype, "astype")
+        if target == self.dtype:
+            return self
+        return self._keep(target.str, lambda: self.with_values(self._values.astype(target)))
+
+    def with_values(self, values: Array) -> Tensor:
+        """Internal: the same pattern around `values`, which nobody may change afterwards."""
+        if values.shape != self._values.shape:
+            raise OperandError(f"the pattern has {self.nnz} entries but the values have shape {values.shape}")
+        values = np.require(values, values.dtype.newbyteorder("="), "CA")
+        other = Tensor.trusted(self._shape, self._format, self._levels, values)
+        other._statistics = self._statistics
+        return other
+
+    def select(self, axes: tuple[int | None, ...]) -> Tensor:
+        """Internal: move mode `m` to `axes[m]`. Modes that meet give their diagonal; None drops extent 1."""
+        return self if axes == tuple(range(self.ndim)) else self._keep(axes, lambda: _select(self, axes))
+
+    def distinct(self, modes: frozenset[int]) -> float:
+        """Internal: the number of distinct coordinate tuples in these modes, within a few percent."""
+        if len(modes) == 1:
+            return self._degrees(*modes).occupied
+        if modes not in self._statistics:
+            found = statistics.distinct(self._shape, self._format, self._levels, self.nnz, modes)
+            self._statistics[modes] = found
+        return float(self._statistics[modes])
+
+    def skew(self, mode: int) -> float:
+        """Internal: the mean square of the entries for each coordinate, over their squared mean."""
+        return self._degrees(mode).skew
+
+    def heaviest(self, mode: int) -> float:
+        """Internal: the largest share of the entries that one coordinate holds."""
+        return self._degrees(mode).heaviest
+
+    def _degrees(self, mode: int) -> statistics.Degrees:
+        found: statistics.Degrees | None = self._statistics.get(mode)
+        if found is None:
+            found = statistics.degrees(self._shape, self._format, self._levels, self.nnz, mode)
+            self._statistics[mode] = found
+        return found
+
+    def _keep(self, key: Hashable, make: Callable[[], Tensor]) -> Tensor:
+        # The tuple is replaced whole, so threads need no lock: a race costs only a repeated conversion.
+        for known, tensor in self._kept:
+            if type(known) is type(key) and known == key:
+                return tensor
+        tensor = make()
+        self._kept = ((key, tensor), *self._kept[: _KEPT - 1])
+        return tensor
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        if not self._format.is_dense:
+            raise OperandTypeError("a sparse Tensor is not densified silently; call to_numpy() or to_scipy()")
+        return np.array(dense_view(self), dtype, copy=copy)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Tensor.trusted, (self._shape, self._format, self._levels, self._values)
+
+    def __repr__(self) -> str:
+        return f"<Tensor shape={self._shape} nnz={self.nnz} dtype={self.dtype} format='{self._format}'>"
+
+
+def number_dtype(dtype: DTypeLike, name: str) -> np.dtype[Any]:
+    """`dtype` in native byte order, if it holds numbers."""
+    try:
+        found = np.dtype(dtype)
+    except (TypeError, ValueError):
+        raise OperandTypeError(f"{name}: {dtype!r} is not a dtype") from None
+    if found.kind not in "biufc":
+        raise OperandTypeError(f"{name} has dtype {found}; use booleans, integers, floats or complex numbers")
+    return found if found.isnative else found.newbyteorder("=")
+
+
+def dense_view(tensor: Tensor) -> Array:
+    """The values of a tensor whose levels are all dense, as a read-only array of its shape."""
+    order = tensor.format.order
+    stored = tensor.values.reshape([tensor.shape[mode] for mode in order])
+    return stored.transpose([order.index(mode) for mode in range(tensor.ndim)])
+
+
+def convert(tensor: Tensor, format: Format) -> Tensor:
+    """`tensor.layout(format)`, without keeping the result."""
+    if format == tensor.format:
+        return tensor
+    if format.is_dense and tensor.format.is_dense:
+        values = dense_view(tensor).transpose(format.order).ravel()
+        return Tensor.trusted(tensor.shape, format, tensor.levels, values)
+    in_order = format.order == tensor.format.order
+    arrays = assemble(tensor.shape, format, tensor.coords, tensor.values, in_order=in_order)
+    other = Tensor.trusted(tensor.shape, format, *arrays)
+    if other.nnz == tensor.nnz:
+        other._statistics = tensor._statistics
+    return other
+
+
+def scipy_format(tensor: Tensor) -> Format:
+    """CSR for a matrix, unless its row pointer would dwarf the entries; otherwise COO."""
+    if tensor.ndim == 2 and (tensor.shape[0] <= max(_MANY_ROWS, 16 * tensor.nnz) or tensor.format == CSR):
+        return CSR
+    return Format("c" * tensor.ndim)
+
+
+def as_scipy(tensor: Tensor, release: Callable[[Any], Array]) -> Any:
+    """The SciPy array for a CSR, CSC or COO tensor; `release` makes each array fit to hand out."""
+    if not tensor.ndim:
+        raise OperandError("SciPy has no sparse array without modes; use to_numpy()")
+    # SciPy has no half precision.
+    values = tensor.values.astype(np.float32) if tensor.dtype == np.float16 else release(tensor.values)
+    if tensor.format.levels == "ds":
+        empty = _EMPTY_CSC if tensor.format.order[0] else _EMPTY_CSR
+        pos, crd = tensor.levels[1]
+        # The state is set as unpickling sets it, since the constructor costs more than a small kernel.
+        array = object.__new__(type(empty))
+        vars(array).update(
+            vars(empty), _shape=tensor.shape, data=values, indices=release(crd), indptr=release(pos)
+        )
+    else:
+        coords = tuple(release(level.crd) for level in tensor.levels)
+        array = scipy.sparse.coo_array((values, coords), shape=tensor.shape)
+    array.has_canonical_format = True
+    return array
+
+
+_EMPTY_CSR = scipy.sparse.csr_array((1, 1))
+_EMPTY_CSC = scipy.sparse.csc_array((1, 1))
+
+
+def _frozen(array: Array) -> Array:
+    view = array.view()
+    view.setflags(False)
+    return view
+
+
+def _flat_positions(tensor: Tensor) -> Array:
+    positions = np.zeros(tensor.nnz, np.int64)
+    for mode, extent in enumerate(tensor.shape):
+        positions *= extent
+        positions += expand(tensor.shape, tensor.format, tensor.levels, mode)
+    return positions
+
+
+def _select(tensor: Tensor, axes: tuple[int | None, ...]) -> Tensor:
+    order = tuple(dict.fromkeys(axis for mode in tensor.format.order if (axis := axes[mode]) is not None))
+    sources = [axes.index(axis) for axis in range(len(order))]
+    shape = tuple(tensor.shape[mode] for mode in sources)
+    if tensor.shape != tuple(1 if axis is None else shape[axis] for axis in axes):
+        raise OperandError(f"the modes of shape {tensor.shape} cannot be mapped to {axes}: extents differ")
+    if len(shape) == tensor.ndim:
+        return Tensor.trusted(shape, Format(tensor.format.levels, order), tensor.levels, tensor.values)
+    coords = tensor.coords
+    on_diagonal = np.ones(tensor.nnz, bool)
+    for mode, axis in enumerate(axes):
+        if axis is not None and sources[axis] != mode:
+            on_diagonal &= coords[mode] == coords[sources[axis]]
+    values = tensor.values[on_diagonal]
+    dense = Format("d" * len(shape), order)
+    format = dense if tensor.format.is_dense else default_format(shape, len(values), order)
+    kept = [coords[mode][on_diagonal] for mode in sources]
+    return Tensor.trusted(shape, format, *assemble(shape, format, kept, values, in_order=True))
