@@ -94,7 +94,8 @@ def assert_close(function, x, got):
     expected = oracle(function, x)
     ordinary = np.isfinite(expected) & (abs(expected) < np.finfo(x.dtype).max)
     np.testing.assert_array_equal(got[~ordinary], expected[~ordinary], err_msg=function)
-    ulps = abs(got[ordinary] - expected[ordinary]) / np.spacing(abs(expected[ordinary]))
+    size = abs(expected[ordinary])
+    ulps = abs(got[ordinary] - expected[ordinary]) / (np.nextafter(size, np.inf) - size)
     assert ulps.max() <= 3, (function, x[ordinary][ulps.argmax()])
     assert function == "relu" or (np.signbit(got) == np.signbit(expected))[ordinary].all(), function
 

@@ -4,6 +4,7 @@ import ctypes
 import math
 import os
 import weakref
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,14 @@ from sparseauto.machine import available_memory
 _ALIGNMENT = 64
 _ALIGNED_FROM = 32 << 10
 _RECYCLED_FROM = 128 << 10  # Below this, malloc recycles by itself.
-_MOST_IDLE_BLOCKS = 16
-_MOST_IDLE_BYTES = 1 << 30
+_MOST_BLOCKS = 16
+_MOST_BYTES = 1 << 30
 
-# Blocks that no array refers to, by id, oldest first. A block belongs to whoever pops it. That needs no
-# lock, which a fork, or a garbage collection that returns a block in mid-call, could find taken.
-_idle: dict[int, NDArray[np.uint8]] = {}
+# The latest blocks, lent or idle, oldest first, by size and address. A block is idle once the weak reference
+# beside it is dead, and belongs to whoever pops it. So there is no lock for a fork to find taken, and no
+# finalizer for Ctrl-C to get lost in. A block that drops out is freed with its last array.
+_Key = tuple[int, int]
+_blocks: dict[_Key, tuple[memoryview, weakref.ref[Any]]] = {}
 
 _word_at = ctypes.c_size_t.from_address
 _HEADER = object.__basicsize__
@@ -50,58 +53,63 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
             # Padded in its own dtype: SciPy copies an array that has far fewer elements than its base.
             padded = np.empty(count + _ALIGNMENT, dtype)
             return np.ndarray(shape, dtype, padded, -address(padded) % _ALIGNMENT)
-        block = _take(size + _ALIGNMENT)
+        key, block = _idle_block(size) or _new_block(size)
     except MemoryError:
         raise SizeError(
             f"a {dtype} array of shape {shape} needs {size:,} bytes, which are not to be had: "
             "ask for a sparse result with format=, set memory_limit=, or work on the operands in parts"
         ) from None
-    # Every view of the result keeps `flat` alive, and so the memoryview that is its base.
-    flat = np.frombuffer(block.data, dtype, count, -address(block) % _ALIGNMENT)
-    weakref.finalize(flat.base, _give_back, block).atexit = False
+    # NumPy makes a memoryview of its own for the base of `flat`, and every view of the result keeps it alive.
+    flat = np.frombuffer(block, dtype, count)
+    if len(block) <= _capacity():
+        _blocks[key] = block, weakref.ref(flat.base)
     return flat.reshape(shape)
 
 
 def release() -> None:
-    """Free the blocks that are kept for reuse."""
-    _idle.clear()
+    """Free the idle blocks, and let those in use go with their arrays."""
+    _blocks.clear()
 
 
-def _take(size: int) -> NDArray[np.uint8]:
+def _idle_block(size: int) -> tuple[_Key, memoryview] | None:
     # The newest block is the likeliest to be in the processor's cache.
-    for key, idle_size in reversed(_idle_sizes()):
-        if size <= idle_size <= size + size // 8:
-            block = _idle.pop(key, None)
-            if block is not None and block.size == idle_size:  # The id may have passed to another block.
-                return block
+    for key, entry in reversed(_blocks.copy().items()):
+        # If the entry is no longer the same one, another thread was quicker.
+        if size <= key[0] <= size + size // 8 and entry[1]() is None and _blocks.pop(key, None) is entry:
+            return key, entry[0]
+    return None
+
+
+def _new_block(size: int) -> tuple[_Key, memoryview]:
     if size > available_memory():  # The system might promise it, and kill the process later.
         raise MemoryError
-    # Making room first keeps the peak at what live arrays alone would reach.
-    _shrink(sum(idle_size for _, idle_size in _idle_sizes()) - size)
+    _make_room(size)
     try:
-        return np.empty(size, np.uint8)
+        padded = np.empty(size + _ALIGNMENT, np.uint8)
     except MemoryError:
         release()
-        return np.empty(size, np.uint8)
+        padded = np.empty(size + _ALIGNMENT, np.uint8)
+    offset = -address(padded) % _ALIGNMENT
+    return (size, address(padded)), padded[offset : offset + size].data
 
 
-def _give_back(block: NDArray[np.uint8]) -> None:
-    most_bytes = min(_MOST_IDLE_BYTES, available_memory() // 16)
-    if block.size <= most_bytes:
-        _idle[id(block)] = block
-        _shrink(most_bytes)
+def _make_room(size: int) -> None:
+    """Free `size` idle bytes, so that the peak is that of live arrays alone, and keep within the bounds."""
+    owed = size
+    for key, (_, user) in _blocks.copy().items():
+        if owed > 0 and user() is None and _blocks.pop(key, None) is not None:
+            owed -= key[0]
+    room = _capacity() - size
+    if room >= 0:
+        for count, key in enumerate(reversed(_blocks.copy()), 2):
+            room -= key[0]
+            if room < 0 or count > _MOST_BLOCKS:
+                _blocks.pop(key, None)
 
 
-def _shrink(most_bytes: int) -> None:
-    """Free the oldest idle blocks until the rest are within bounds."""
-    for count, (key, size) in enumerate(reversed(_idle_sizes()), 1):
-        most_bytes -= size
-        if most_bytes < 0 or count > _MOST_IDLE_BLOCKS:
-            _idle.pop(key, None)
-
-
-def _idle_sizes() -> list[tuple[int, int]]:
-    return [(key, block.size) for key, block in _idle.copy().items()]
+@cache
+def _capacity() -> int:
+    return min(_MOST_BYTES, available_memory() // 16)
 
 
 # A child would have to copy the pages anyway.

@@ -72,9 +72,9 @@ def store(key: str, suffix: str, make: Callable[[Path], bytes]) -> Path:
 def remember(key: str, text: str) -> None:
     """Keep `text`, in place of any earlier one, for later processes on this kind of CPU."""
     key = _record_key(key)
-    earlier = find(key)
-    if store(key, _RECORD, lambda _: text.encode()) != earlier and earlier:
-        _remove(earlier)
+    path = store(key, _RECORD, lambda _: text.encode())
+    for earlier in set(_names(path.parent, key)) - {path.name}:
+        _remove(path.parent / earlier)
 
 
 def recall(key: str) -> str | None:

@@ -44,7 +44,8 @@ def writable() -> Path:
     folder = configured()
     if folder in _substitutes:
         return substitute("it failed earlier")
-    if not folder.is_absolute():
+    home = Path(os.path.realpath(os.path.expanduser("~")))
+    if not folder.is_absolute() or (folder.is_relative_to(home) and not home.is_dir()):
         raise FileNotFoundError("there is no home folder")
     for level in (folder.parent, folder):
         level.mkdir(mode=0o700, parents=True, exist_ok=True)

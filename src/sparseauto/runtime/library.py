@@ -21,7 +21,8 @@ MOST_LOADED = 128
 _Function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 
 # Threads that want the same source take turns, so that only the first compiles it.
-_turns: "weakref.WeakValueDictionary[str, threading.Lock]" = weakref.WeakValueDictionary()
+_TURNS = 64
+_turns: dict[int, threading.Lock] = {}
 os.register_at_fork(after_in_child=_turns.clear)
 
 
@@ -47,13 +48,13 @@ class Library:
 
 def load(source: str) -> Library:
     """The library built from `source`. It is compiled only if no cache has it."""
-    with _turns.setdefault(source, threading.Lock()):
+    with _turns.setdefault(hash(source) % _TURNS, threading.Lock()):
         return _load(source, os.environ.get("CC", ""), os.environ.get("SPARSEAUTO_CACHE_DIR"))
 
 
 @lru_cache(MOST_LOADED)
 def _load(source: str, compiler_setting: str, _folder_setting: str | None) -> Library:
-    # Code built for a sanitizer aborts a process that lacks its runtime, so it never stands in for other code.
+    # Code built for a sanitizer aborts a process without its runtime, so it never stands in for other code.
     sanitizers = [word for word in compiler_setting.split() if word.startswith("-fsanitize")]
     key = cache.digest(source, sys.platform, cpu_signature(), toolchain.FLAGS, *sanitizers)
     compiler = None

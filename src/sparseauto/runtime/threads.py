@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
+from typing import Any
 
 from sparseauto.errors import CompilerError
 from sparseauto.machine import default_threads
@@ -63,7 +64,7 @@ def _limits() -> tuple[int, Callable[[], int]]:
     return default, runtime.omp_get_max_threads if runtime else lambda: default
 
 
-def _address(function: "ctypes._CFuncPtr") -> int:
+def _address(function: Any) -> int:
     return ctypes.c_size_t.from_buffer(function).value
 
 

@@ -123,7 +123,7 @@ def _run(arguments: list[str], environment: dict[str, str], log: Path) -> int:
             process = os.posix_spawn(arguments[0], arguments, environment, file_actions=streams, setpgroup=0)
         except OSError as error:
             raise CompilerError(
-                f"the C compiler {arguments[0]} cannot be started ({error.strerror}): set CC to one that works"
+                f"the C compiler {arguments[0]} cannot be started ({error.strerror}): set CC to another"
             ) from None
     try:
         return os.waitstatus_to_exitcode(os.waitpid(process, 0)[1])
