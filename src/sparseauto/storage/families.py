@@ -61,7 +61,7 @@ def _as_pydata(result: Tensor) -> Any:
 def _release(array: Array) -> Array:
     view = array.view()
     try:
-        view.setflags(True)
+        view.setflags(write=True)
     except ValueError:  # the memory itself is read-only
         return array.copy()
     return view

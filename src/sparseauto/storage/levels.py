@@ -61,9 +61,9 @@ def assemble(
         levels, values = _compress(shape, format, columns, values)
     dtype = index_dtype_for([*shape, *level_sizes(shape, format, levels)])
     return [
-        Level(*(array if array is None else np.require(array, dtype, "CA") for array in level))
+        Level(*(array if array is None else np.require(array, dtype, ["C", "A"]) for array in level))
         for level in levels
-    ], np.require(values, requirements="CA")
+    ], np.require(values, requirements=["C", "A"])
 
 
 def _is_transposition(

@@ -133,7 +133,7 @@ class Tensor:
         """Internal: the same pattern around `values`, which nobody may change afterwards."""
         if values.shape != self._values.shape:
             raise OperandError(f"the pattern has {self.nnz} entries but the values have shape {values.shape}")
-        values = np.require(values, values.dtype.newbyteorder("="), "CA")
+        values = np.require(values, values.dtype.newbyteorder("="), ["C", "A"])
         other = Tensor.trusted(self._shape, self._format, self._levels, values)
         other._statistics = self._statistics
         return other
@@ -254,7 +254,7 @@ _EMPTY_CSC = scipy.sparse.csc_array((1, 1))
 
 def _frozen(array: Array) -> Array:
     view = array.view()
-    view.setflags(False)
+    view.setflags(write=False)
     return view
 
 
