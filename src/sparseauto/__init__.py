@@ -2,6 +2,7 @@
 
 from sparseauto.errors import Error
 from sparseauto.formats import Format
+from sparseauto.scheduling.schedule import Schedule, schedule
 from sparseauto.storage import Tensor, tensor
 
-__all__ = ["Error", "Format", "Tensor", "tensor"]
+__all__ = ["Error", "Format", "Schedule", "Tensor", "schedule", "tensor"]

@@ -1,0 +1,44 @@
+"""What makes two schedule trees the same schedule."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from sparseauto.notation.nodes import Access, Call, Constant, Node, children
+from sparseauto.scheduling.tree import Assign, Forall, Sequence, Stmt, Where, stages, target_of
+
+
+def identity(root: Stmt) -> Hashable:
+    """Equal for trees that differ only in their temporaries' names and the order of adjacent producers."""
+    producers: dict[str, Hashable] = {}
+
+    def value(node: Node) -> Hashable:
+        match node:
+            case Access(name, indices):
+                return (producers.get(name, (name, indices)), layout(node))
+            case Constant(number):
+                return (type(number).__name__, number)
+            case Call(function, argument):
+                return (function, value(argument))
+            case _:
+                return (type(node).__name__, *map(value, children(node)))
+
+    def layout(access: Access) -> Hashable:
+        return (access.stored, access.format.levels, access.shares and value(access.shares))
+
+    def statement(stmt: Stmt) -> Hashable:
+        match stmt:
+            case Assign(target, factors):
+                return (layout(target), *map(value, factors))
+            case Forall(index, body, step, size, parallel, prefetch, lead):
+                walks = lead and producers.get(lead, lead)
+                return (index, step, size, parallel, prefetch, walks, statement(body))
+            case Sequence(parts):
+                return ("sequence", *map(statement, parts))
+            case Where():
+                *earlier, last = stages(stmt)
+                for stage in earlier:
+                    producers[target_of(stage).name] = frozenset([statement(stage)])  # caches its hash
+                return (frozenset(producers[target_of(stage).name] for stage in earlier), statement(last))
+
+    return statement(root)

@@ -1,0 +1,164 @@
+"""The one check that a schedule tree can be run and computes its expression."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from sparseauto.errors import ScheduleError
+from sparseauto.notation.formula import MAX_VALUES
+from sparseauto.notation.nodes import Access, Addition, Expression, Node, Product, Sum, accesses, map_accesses
+from sparseauto.notation.text import show
+from sparseauto.scheduling.iteration import keys, required, required_by
+from sparseauto.scheduling.levels import chain, ordered_accesses
+from sparseauto.scheduling.meaning import same_value
+from sparseauto.scheduling.statements import flatten, nested_sums
+from sparseauto.scheduling.steps import loop_fault, vector_fault
+from sparseauto.scheduling.tree import Assign, Forall, Sequence, Step, Stmt, Where, reads, target_of
+
+
+def check(expression: Expression, root: Stmt) -> None:
+    """Raise a `ScheduleError` with the reason, unless `root` is a legal schedule of `expression`."""
+    result = target_of(root)
+    if (result.name, result.indices) != (expression.result.name, expression.result.indices):
+        raise ScheduleError(f"the schedule computes {show(result)}, not {show(expression.result)}")
+    value = _Checker(expression).tensor(root, _Scope(result, {}))
+    if not same_value(value, expression.value):
+        raise ScheduleError(f"the schedule computes {show(value)}, which is not {show(expression.value)}")
+    if fault := vector_fault(root):
+        raise ScheduleError(fault)
+
+
+@dataclass(frozen=True, slots=True)
+class _Scope:
+    target: Access
+    temporaries: Mapping[str, tuple[Access, Node]]  # those that may be read, with their values
+    loops: tuple[Forall, ...] = ()
+    declared: int = 0  # how many of the loops enclose the target's declaration
+    masks: tuple[Access, ...] = ()  # sparse accesses outside whose patterns nobody reads the target
+    path: tuple[int, ...] = ()
+
+    @property
+    def opened(self) -> list[str]:
+        return [loop.index for loop in self.loops if loop.step is not Step.TILE]
+
+    def refusal(self, reason: str) -> ScheduleError:
+        return ScheduleError(f"at path {list(self.path)}, {reason}")
+
+
+class _Checker:
+    def __init__(self, expression: Expression) -> None:
+        self.operands = {access.name: access for access in accesses(expression.value)}
+        self.names = {expression.result.name, *self.operands}
+
+    def tensor(self, stmt: Stmt, scope: _Scope) -> Node:
+        """The value of the target that `stmt` computes."""
+        value = self.value(stmt, scope)
+        if scope.target.shares:
+            _check_pattern(scope.target, stmt, value, scope)
+        return value
+
+    def value(self, stmt: Stmt, scope: _Scope) -> Node:
+        match stmt:
+            case Assign():
+                return self.leaf(stmt, scope)
+            case Forall(body=body):
+                if fault := loop_fault(stmt, scope.loops):
+                    raise scope.refusal(fault)
+                return self.value(body, replace(scope, loops=(*scope.loops, stmt)))
+            case Where():
+                return self.where(stmt, scope)
+            case Sequence(parts):
+                scopes = [replace(scope, path=(*scope.path, number)) for number in range(len(parts))]
+                return Addition(tuple(map(self.value, parts, scopes)))
+
+    def where(self, stmt: Where, scope: _Scope) -> Node:
+        temporary = target_of(stmt.producer)
+        name, indices = temporary.name, temporary.indices
+        if name in self.names or not re.fullmatch("T[0-9]+", name):
+            raise scope.refusal(f"a temporary needs a name of its own such as T1, not {name!r}")
+        self.names.add(name)
+        if len(set(indices)) < len(indices) or not set(indices).isdisjoint(scope.opened):
+            raise scope.refusal(
+                f"{show(temporary)} must name each index once, and none of the loops around it"
+            )
+        if temporary not in reads(stmt.consumer):
+            raise scope.refusal(f"the consumer never reads {show(temporary)} as its producer stores it")
+        masks = (*scope.masks, *(a for a in required_by(stmt.consumer) if a.name != name))
+        inner = replace(
+            scope, target=temporary, declared=len(scope.loops), masks=masks, path=(*scope.path, 0)
+        )
+        known = {**scope.temporaries, name: (temporary, self.tensor(stmt.producer, inner))}
+        return self.value(stmt.consumer, replace(scope, temporaries=known, path=(*scope.path, 1)))
+
+    def leaf(self, stmt: Assign, scope: _Scope) -> Node:
+        if stmt.target != scope.target:
+            raise scope.refusal(f"{show(stmt.target)} is written in place of {show(scope.target)}")
+        if nested_sums(Product(stmt.factors)):
+            raise scope.refusal("a factor holds a sum, which needs a producer of its own")
+        opened = scope.opened
+        for access in (stmt.target, *reads(stmt)):
+            if missing := [index for index in access.indices if index not in opened]:
+                raise scope.refusal(f"no loop over {missing[0]} encloses {show(access)}")
+        for access in ordered_accesses(stmt):
+            _check_level_order(access, scope)
+        _check_tiles(scope)
+        value = map_accesses(Product(stmt.factors), lambda access: self.read(access, scope))
+        # Temporaries that are read twice could double the value at every step.
+        if sum(1 for _ in accesses(value)) > MAX_VALUES:
+            raise scope.refusal("the schedule reads more operands than any expression has")
+        own = dict.fromkeys(loop.index for loop in scope.loops[scope.declared :])
+        summed = tuple(index for index in own if index not in stmt.target.indices)
+        return Sum(summed, value) if summed else value
+
+    def read(self, access: Access, scope: _Scope) -> Node:
+        if access.name in scope.temporaries and scope.temporaries[access.name][0] == access:
+            return scope.temporaries[access.name][1]
+        if access.name not in self.operands or access.shares:
+            raise scope.refusal(f"{show(access)} is neither an operand nor a temporary computed before")
+        if access.is_sparse != self.operands[access.name].is_sparse:
+            kind = "dense" if access.is_sparse else "sparse"
+            raise scope.refusal(f"{access.name} is {kind}, and any other layout of it must be {kind} too")
+        return access
+
+
+def _check_level_order(access: Access, scope: _Scope) -> None:
+    wanted = chain(access)
+    found = [index for index in scope.opened if index in wanted]
+    for first, second in zip(wanted, found, strict=True):
+        if first != second:
+            owner = (
+                f"{access.name}, on the pattern of {access.shares.name}," if access.shares else access.name
+            )
+            raise scope.refusal(
+                f"{owner} stores its levels in the order {', '.join(wanted)}, so loop {first} must be "
+                f"outside loop {second}; reorder the loops, or give it another format"
+            )
+
+
+def _check_tiles(scope: _Scope) -> None:
+    """A target declared outside a tile gets all of it. One declared inside never sums over just the tile."""
+    opened = scope.opened
+    inside = [loop.index for loop in scope.loops[scope.declared :]]
+    for depth, loop in enumerate(scope.loops):
+        index = loop.index
+        if loop.step is Step.TILE and depth >= scope.declared and index not in opened:
+            raise scope.refusal(f"{show(scope.target)} is inside a tile of {index} that no loop walks")
+        if depth < scope.declared and index in inside and index not in scope.target.indices:
+            raise scope.refusal(f"{show(scope.target)} is declared inside a tile of {index} and must keep it")
+
+
+def _check_pattern(target: Access, stmt: Stmt, value: Node, scope: _Scope) -> None:
+    source, depth = target.shares, len(keys(target))
+    assert source
+    if keys(target) != source.stored[:depth] or not source.format.levels.startswith(
+        target.format.levels[:depth] or "no levels"
+    ):
+        raise scope.refusal(f"the sparse levels of {show(target)} are not the first levels of {show(source)}")
+    bounds = [*required(Product(flatten(value, target.indices))), *required_by(stmt), *scope.masks]
+    bounds = [access for access in bounds if access != target]
+    if source not in bounds and not any(a.shares == source and len(keys(a)) >= depth for a in bounds):
+        raise scope.refusal(
+            f"{show(target)} has entries that are needed outside the pattern of {show(source)}"
+        )

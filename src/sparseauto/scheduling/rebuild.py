@@ -1,0 +1,197 @@
+"""The directives that lead from the unfused nest to a given tree."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+
+from sparseauto.errors import Error, ScheduleError
+from sparseauto.formats import Format
+from sparseauto.notation.nodes import Access, Call, Constant, Expression, Node, accesses, children
+from sparseauto.notation.text import show
+from sparseauto.scheduling import fusion, physical
+from sparseauto.scheduling.identity import identity
+from sparseauto.scheduling.legality import check
+from sparseauto.scheduling.levels import chain, ordered_accesses, suited_order
+from sparseauto.scheduling.sections import Path, Section, descend, sections
+from sparseauto.scheduling.start import formatted, starting_nest
+from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt, Where, branches, leaves, reads, target_of
+
+Atoms = Counter[Hashable]
+
+
+def recipe(expression: Expression, goal: Stmt) -> str | None:
+    """Python text that builds `goal` by directives, each replayed and checked, or None."""
+    plain = {
+        access.name: Access.dense(access.name, access.indices).format for access in accesses(expression.value)
+    }
+    formats = {a.name: a.format for a in accesses(expression.value) if a.format != plain[a.name]}
+    try:
+        builder = _Builder(formatted(show(expression), formats), goal)
+        builder.build()
+    except Error:
+        return None
+    if (builder.expression, identity(builder.root)) != (expression, identity(goal)):
+        return None
+    options = f", formats={_literal(formats)}" if formats else ""
+    return f"sa.schedule({_literal(show(expression))}{options})" + "".join(builder.calls)
+
+
+def _literal(value: object) -> str:
+    match value:
+        case Format():
+            return f"sa.{value!r}" if " " in str(value) else _literal(str(value))
+        case str():
+            return f'"{value}"'
+        case tuple():
+            return f"[{', '.join(map(_literal, value))}]"
+        case dict():
+            return "{" + ", ".join(f"{_literal(key)}: {_literal(item)}" for key, item in value.items()) + "}"
+        case _:
+            return repr(value)
+
+
+def _atoms(node: Node, root: Stmt) -> Atoms:
+    """The operands, constants and functions behind `node`, by which factors of two trees are matched."""
+    found: Atoms = Counter()
+    parts = children(node)
+    match node:
+        case Access(name, indices):
+            parts = tuple(
+                factor for leaf in leaves(root) if leaf.target.name == name for factor in leaf.factors
+            )
+            found[name, indices] = int(not parts)
+        case Constant(own) | Call(own):
+            found[own] = 1
+    return sum((_atoms(part, root) for part in parts), +found)
+
+
+class _Builder:
+    def __init__(self, expression: Expression, goal: Stmt) -> None:
+        self.expression = expression
+        self.goal = goal
+        self.root = starting_nest(expression)
+        self.calls: list[str] = []
+
+    def build(self) -> None:
+        wanted = {show(a): a.format for a in reads(self.goal) if a.name in self.expression.operands}
+        self.relayout(
+            {show(a): wanted[show(a)] for a in reads(self.root) if wanted.get(show(a), a.format) != a.format}
+        )
+        self.shape(self.goal, ())
+        pairs = list(zip(leaves(self.root), leaves(self.goal), strict=False))
+        renamed = {theirs.target.name: ours.target.name for ours, theirs in pairs}
+        for ours, theirs in pairs:
+            self.store(ours.target.name, theirs.target, renamed)
+        for path, section in sections(self.goal):
+            for loop in section.loops:
+                self.mark(loop, path, renamed)
+
+    def apply(self, root: Stmt, directive: str, *arguments: object, **options: object) -> None:
+        if root != self.root:
+            check(self.expression, root)
+            self.root = root
+            named = [
+                f"{name}={_literal(value)}" for name, value in options.items() if value not in ((), None)
+            ]
+            self.calls.append(f".{directive}({', '.join([*map(_literal, arguments), *named])})")
+
+    def shape(self, goal: Stmt, path: Path) -> None:
+        section = Section.of(goal)
+        for loop in section.loops:
+            if loop.step is Step.TILE:
+                root = physical.split(self.root, loop.index, loop.size, path)
+                self.apply(root, "split", loop.index, loop.size, path=path)
+        self.reorder(section, path)
+        if isinstance(section.end, Assign):
+            self.permute(
+                self.places([_atoms(factor, self.goal) for factor in section.end.factors], path), path
+            )
+        elif isinstance(section.end, Where):
+            self.cut(_atoms(target_of(section.end.producer), self.goal), len(section.loops), path)
+        for number, branch in enumerate(branches(section.end)):
+            self.shape(branch, (*path, number))
+
+    def reorder(self, goal: Section, path: Path) -> None:
+        """The loops of `goal` first, and the others as near as can be to their order further in."""
+        present = descend(self.root, path)[1]
+        rest = Counter(present.order) - Counter(goal.order)
+        further = [index for _, section in sections(goal.end) for index in section.order if index in rest]
+        chains = [chain(access) for access in ordered_accesses(present.end)]
+        order = goal.order + suited_order([*further, *rest], chains)
+        written = "".join(order) if all(len(i) == 1 for i in fusion.index_order(self.expression)) else order
+        self.apply(fusion.reorder(self.root, order, path), "reorder", written, path=path)
+
+    def places(self, wanted: Iterable[Atoms], path: Path) -> list[int]:
+        """The positions of the factors at `path` that make up each of `wanted`."""
+        factors = fusion.leaf_at(self.root, path).assign.factors
+        left = {place: _atoms(factor, self.root) for place, factor in enumerate(factors)}
+        found: list[int] = []
+        for atoms in wanted:
+            taken = []
+            for place in sorted(left, key=lambda place: -left[place].total()):
+                if left[place] <= atoms:
+                    atoms = atoms - left.pop(place)
+                    taken.append(place)
+            if atoms:
+                raise ScheduleError("no factors make up this part of the tree")
+            found += sorted(taken)
+        return found
+
+    def permute(self, places: list[int], path: Path) -> None:
+        factors = fusion.leaf_at(self.root, path).assign.factors
+        names = [factor.name for factor in factors if isinstance(factor, Access)]
+        operands = tuple(names[place] if len(set(names)) == len(factors) else place for place in places)
+        self.apply(fusion.permute(self.root, operands, path), "permute", operands, path=path)
+
+    def cut(self, produced: Atoms, share: int, path: Path) -> None:
+        present = descend(self.root, path)[1]
+        if isinstance(present.end, Where) and _atoms(target_of(present.end.producer), self.root) == produced:
+            for index in reversed(present.order[share:]):
+                self.apply(fusion.unfuse(self.expression, self.root, index, path), "unfuse", index, path=path)
+            return
+        places = self.places([produced], path)
+        others = [n for n in range(len(fusion.leaf_at(self.root, path).assign.factors)) if n not in places]
+        pol = others + places != sorted(others + places)
+        if pol:
+            self.permute(places + others, path)
+        loc = len(places if pol else others)
+        root = fusion.loopfuse(self.expression, self.root, loc, pol, path, share)
+        is_usual = root == fusion.loopfuse(self.expression, self.root, loc, pol, path, None)
+        self.apply(
+            root, "loopfuse", loc, pol=None if pol else False, path=path, share=None if is_usual else share
+        )
+
+    def relayout(self, formats: dict[str, Format]) -> None:
+        if formats:
+            self.apply(physical.relayout(self.root, formats), "relayout", formats)
+
+    def store(self, name: str, goal: Access, renamed: Mapping[str, str]) -> None:
+        def present() -> Access:
+            return next(leaf.target for leaf in leaves(self.root) if leaf.target.name == name)
+
+        if sorted(present().indices) != sorted(goal.indices):
+            raise ScheduleError("the trees have different temporaries")
+        if goal.shares is None:
+            self.relayout({name: present().laid_out(goal.stored, goal.format.levels).format})
+        elif (present().stored, present().shares) != (goal.stored, goal.shares):
+            self.relayout({name: present().laid_out(goal.stored, "d" * len(goal.stored)).format})
+            source = renamed.get(goal.shares.name) or show(goal.shares)
+            self.apply(physical.follow(self.root, name, source), "follow", name, source)
+
+    def mark(self, loop: Forall, path: Path, renamed: Mapping[str, str]) -> None:
+        def marked(**changes: object) -> Stmt:
+            return physical.mark(self.root, loop.index, path, **changes)
+
+        if loop.step is Step.VECTOR:
+            root = marked(step=loop.step, size=loop.size)
+            self.apply(root, "vectorize", loop.index, path=path, size=loop.size or None)
+        if loop.step is Step.UNROLL:
+            self.apply(marked(step=loop.step, size=loop.size), "unroll", loop.index, loop.size, path=path)
+        if loop.parallel:
+            self.apply(marked(parallel=True), "parallelize", loop.index, path=path)
+        if loop.prefetch:
+            self.apply(marked(prefetch=True), "prefetch", loop.index, path=path)
+        if loop.lead:
+            lead = renamed.get(loop.lead, loop.lead)
+            self.apply(marked(lead=lead), "lead", loop.index, lead, path=path)
