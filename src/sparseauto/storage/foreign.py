@@ -129,7 +129,7 @@ def pydata_entries(x: Any, name: str) -> Entries:
 
 
 def require_zero_fill(fill_value: Any, name: str) -> None:
-    if np.any(fill_value != 0):
+    if np.any(checked_values(fill_value, f"the fill_value of {name}", ndim=None) != 0):
         raise OperandError(
             f"{name} has fill_value {fill_value}, but unstored entries must be zero; "
             "subtract the fill value, or pass a dense array"

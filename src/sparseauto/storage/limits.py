@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -25,3 +26,9 @@ def require_memory(size: int, what: str, way_out: str) -> None:
     if size > _ALWAYS_FITS and size > (available := machine.available_memory()):
         needed = f"{size / 1e9:.3g} GB" if size < 10**300 else "over 1e291 GB"
         raise SizeError(f"{what} needs {needed}, but {available / 1e9:.3g} GB are available; {way_out}")
+
+
+def require_dense(shape: tuple[int, ...], dtype: np.dtype[Any], way_out: str) -> None:
+    size = math.prod(filter(None, shape)) * dtype.itemsize
+    if all(shape) or size > MAX_EXTENT:  # NumPy refuses such a shape even when it is empty.
+        require_memory(size, f"a dense array of shape {shape}", way_out)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
 from sparseauto.storage import statistics
 from sparseauto.storage.levels import CSC, CSR, Level, assemble, default_format, expand, level_sizes
-from sparseauto.storage.limits import index_dtype_for, require_memory
+from sparseauto.storage.limits import index_dtype_for, require_dense
 from sparseauto.storage.sorting import Array
 
 _KEPT = 8  # derived tensors; enough for a layout for each mode of a decomposition
@@ -104,9 +103,7 @@ class Tensor:
 
     def to_numpy(self) -> Array:
         """A dense, writable copy."""
-        size = math.prod(filter(None, self._shape)) * self.dtype.itemsize
-        if all(self._shape) or size >= 2**63:  # NumPy refuses such shapes even when they are empty
-            require_memory(size, f"a dense array of shape {self._shape}", "use to_scipy()")
+        require_dense(self._shape, self.dtype, "use to_scipy()")
         if self._format.is_dense:
             return dense_view(self).copy()
         dense = np.zeros(self._shape, self.dtype)
@@ -115,8 +112,7 @@ class Tensor:
 
     def to_scipy(self) -> Any:
         """A writable copy: `csr_array` for a matrix (`csc_array` if stored so), otherwise `coo_array`."""
-        format = CSC if self._format == CSC else scipy_format(self)
-        return as_scipy(convert(self, format), np.array)
+        return as_scipy(convert(self, scipy_format(self, keep_csc=True)), np.array)
 
     def layout(self, format: Format) -> Tensor:
         """Internal: the same entries, stored zeros and those of dense levels too, in another format."""
@@ -220,8 +216,10 @@ def convert(tensor: Tensor, format: Format) -> Tensor:
     return other
 
 
-def scipy_format(tensor: Tensor) -> Format:
+def scipy_format(tensor: Tensor, *, keep_csc: bool = False) -> Format:
     """CSR for a matrix, unless its row pointer would dwarf the entries; otherwise COO."""
+    if keep_csc and tensor.format == CSC:
+        return CSC
     if tensor.ndim == 2 and (tensor.shape[0] <= max(_MANY_ROWS, 16 * tensor.nnz) or tensor.format == CSR):
         return CSR
     return Format("c" * tensor.ndim)

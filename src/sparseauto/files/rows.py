@@ -1,0 +1,157 @@
+"""Read the body of a text file: rows of coordinates and values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparseauto.files import plain
+from sparseauto.files.fields import Dialect
+from sparseauto.files.text import Line, Passage, Text
+from sparseauto.storage import Array, index_dtype_for, require_memory
+
+_BATCH = 1 << 25  # bytes for each call of the compiled parser; enough to keep its threads busy
+_EXACT = 2**53  # Doubles hold every integer below this.
+_WIDEST = {"b": np.int64, "i": np.int64, "u": np.uint64}
+
+
+class Body(NamedTuple):
+    """From line `start` on, each row has `modes` coordinates and then `width` numbers."""
+
+    text: Text
+    start: int
+    dialect: Dialect
+    modes: int
+    width: int
+    dtype: np.dtype[Any]  # of the values; a complex one takes two numbers
+
+    @property
+    def number_type(self) -> type[np.generic]:
+        return _WIDEST.get(self.dtype.kind, np.float64)
+
+
+class Rows(NamedTuple):
+    coords: Sequence[Array]
+    values: Array  # flat; ones if the rows have no numbers
+
+
+def read_rows(body: Body) -> Iterator[Rows]:
+    """All rows, in pieces. Irregular passages, such as those with comments, are read line by line."""
+    batch: list[tuple[Passage, bytes, plain.Grade]] = []
+    size = 0
+    for passage in body.text.passages(body.start):
+        columns = body.modes + body.width
+        data = passage.data
+        # Regular text has spaces and points, which mean something else in the other dialects.
+        grade = plain.grade(data, columns, passage.line_count) if body.dialect == Dialect() else None
+        if grade is None:
+            data = plain.tidy(data, body.dialect)
+            grade = plain.grade(data, columns, passage.line_count)
+        if grade is not None:
+            batch.append((passage, data, grade))
+            size += len(data)
+        if batch and (grade is None or size >= _BATCH):
+            yield from _read_batch(body, batch)
+            batch, size = [], 0
+        if grade is None:
+            yield read_lines(body, list(passage.content()))
+    if batch:
+        yield from _read_batch(body, batch)
+
+
+def _read_batch(body: Body, batch: Sequence[tuple[Passage, bytes, plain.Grade]]) -> Iterator[Rows]:
+    passages, parts, grades = zip(*batch, strict=True)
+    lines = sum(passage.line_count for passage in passages)
+    if rows := _read_regular(body, parts, lines, max(grades)):
+        yield rows
+    else:
+        yield from (read_lines(body, list(passage.content())) for passage in passages)
+
+
+def _read_regular(body: Body, parts: Sequence[bytes], lines: int, grade: plain.Grade) -> Rows | None:
+    """None where the compiled parser cannot give the exact numbers, or where one is at fault."""
+    is_real = body.number_type is np.float64
+    allowed = plain.Grade.LAST_REAL if is_real and body.width else plain.Grade.INTEGERS
+    if body.modes == 2 and body.width <= 1 and grade <= allowed and body.dtype in (np.float64, np.int64):
+        with suppress(ValueError, OverflowError):
+            field = ("real" if is_real else "integer") if body.width else "pattern"
+            coords, values = plain.parse_triples(parts, lines, field)
+            return Rows(coords, values.astype(body.dtype, copy=False))
+    try:
+        table = plain.parse_table(parts, lines, body.modes + body.width)
+    except (ValueError, OverflowError):  # It refuses a leading plus sign.
+        return None
+    exact = table[:, : body.modes] if is_real else table
+    limit = max(-exact.min(initial=0), exact.max(initial=0))
+    if limit >= _EXACT or (grade > allowed and (exact != np.floor(exact)).any()):
+        return None
+    numbers = table[:, body.modes :]
+    low, high = _value_range(body.dtype)
+    if not is_real and numbers.size and not low <= numbers.min() <= numbers.max() <= high:
+        return None
+    index_dtype = index_dtype_for([int(limit)])
+    return Rows([table[:, mode].astype(index_dtype) for mode in range(body.modes)], _values(body, numbers))
+
+
+def read_lines(body: Body, lines: Sequence[Line]) -> Rows:
+    """Rows in any spelling, with a message for the first line at fault."""
+    coords: list[int] = []
+    numbers: list[float] = []
+    is_real = body.number_type is np.float64
+    coordinate_range, value_range = _value_range(np.dtype(np.int64)), _value_range(body.dtype)
+
+    def integer(field: str, low: int, high: int) -> int:
+        if not low <= (number := body.dialect.integer(field)) <= high:
+            raise ValueError(f"{number} is outside the range from {low} to {high}")
+        return number
+
+    for line in lines:
+        fields = body.dialect.split(line.text)
+        if len(fields) != body.modes + body.width:
+            raise body.text.error(
+                line.number,
+                f"expected {body.modes + body.width} fields but found {len(fields)}; "
+                "the line is incomplete or damaged",
+            )
+        try:
+            coords += [integer(field, *coordinate_range) for field in fields[: body.modes]]
+            numbers += [
+                body.dialect.real(field) if is_real else integer(field, *value_range)
+                for field in fields[body.modes :]
+            ]
+        except ValueError as error:
+            raise body.text.error(line.number, str(error)) from None
+    table = np.array(numbers, body.number_type).reshape(len(lines), body.width)
+    return Rows(list(np.array(coords, np.int64).reshape(len(lines), body.modes).T), _values(body, table))
+
+
+def gather(body: Body) -> list[Rows]:
+    """All rows, unless they outgrow the memory, as a small compressed file's can."""
+    pieces, size = [], 0
+    for rows in read_rows(body):
+        pieces.append(rows)
+        size += sum(array.nbytes for array in (*rows.coords, rows.values))
+        require_memory(size, f"reading {body.text.source.name}", "split the file")
+    return pieces
+
+
+def joined(body: Body, pieces: Sequence[Rows]) -> Rows:
+    if len(pieces) < 2:
+        return pieces[0] if pieces else read_lines(body, [])
+    coords = [np.concatenate(columns) for columns in zip(*(rows.coords for rows in pieces), strict=True)]
+    return Rows(coords, np.concatenate([rows.values for rows in pieces]))
+
+
+def _value_range(dtype: np.dtype[Any]) -> tuple[int, int]:
+    return (int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)) if dtype.kind in "iu" else (0, 1)
+
+
+def _values(body: Body, numbers: Array) -> Array:
+    if not body.width:
+        return np.ones(len(numbers), body.dtype)
+    flat = numbers.ravel()
+    with np.errstate(over="ignore"):
+        return (flat.view(np.complex128) if body.dtype.kind == "c" else flat).astype(body.dtype)

@@ -1,0 +1,57 @@
+"""Delimited text without a format of its own: edge lists and dense tables."""
+
+from __future__ import annotations
+
+import itertools
+import re
+
+import numpy as np
+
+from sparseauto.files.fields import detect_dialect, is_heading, is_natural
+from sparseauto.files.listing import Listing, Options
+from sparseauto.files.rows import Body, gather, joined
+from sparseauto.files.text import Text
+from sparseauto.storage import Array
+
+_EDGE_NAMES = re.compile(r"(source|src|from|row)\w* (target|dst|dest|to|col)\w*")
+
+
+def read_table(text: Text, options: Options, kind: str | None) -> Listing | Array:
+    """The listing of an edge list or the content of a dense table, as `kind` or else the file says."""
+    headings = [] if options.header is False else list(itertools.takewhile(is_heading, text.head))
+    if options.header and not headings:
+        headings = text.head[:1]
+    lines = text.head[len(headings) :]
+    start = headings[-1].number + 1 if headings else 1
+    dialect = detect_dialect(text, lines)
+    if not lines and (kind != "edges" or options.shape is None):
+        raise text.error(None, "the file has no rows of numbers")
+    first = dialect.split(lines[0].text) if lines else ["0", "0"]
+    names = dialect.split(headings[-1].text.lower()) if headings else []
+    body = Body(text, start, dialect, 0, max(len(first), 1), np.dtype(np.float64))
+
+    if kind is None and len(first) in (2, 3):
+        is_spreadsheet = text.source.suffix in (".csv", ".tsv")
+        starts_with_nodes = all(is_natural(field.removeprefix("+")) for field in first[:2])
+        if starts_with_nodes and (not is_spreadsheet or _EDGE_NAMES.fullmatch(" ".join(names[:2]))):
+            kind = "edges"
+    if kind == "edges":
+        if len(first) not in (2, 3):
+            raise text.error(lines[0].number, "expected a source, a target and perhaps a weight")
+        return Listing(body._replace(modes=2, width=len(first) - 2), is_graph=True)
+
+    if names and dialect.separator and (len(names) != len(first) or not names[0]):
+        raise text.error(
+            headings[-1].number,
+            f"the header does not name each of the {len(first)} columns; "
+            "save the table without row labels and with decimal points, or delete this line",
+        )
+    if options.header is None and not headings and _are_column_numbers(body, first):
+        raise text.error(lines[0].number, "this may be a row of column numbers; pass header=True or False")
+    return joined(body, gather(body)).values.reshape(-1, body.width)
+
+
+def _are_column_numbers(body: Body, first: list[str]) -> bool:
+    """pandas writes 0, 1, 2 above the columns of an array."""
+    below = [field for line in body.text.head[1:3] for field in body.dialect.split(line.text)]
+    return first == list(map(str, range(len(first)))) and bool(below) and not any(map(is_natural, below))
