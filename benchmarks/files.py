@@ -4,6 +4,7 @@ python benchmarks/files.py [--entries N] [tns] [mtx] [build]
 """
 
 import argparse
+import gzip
 import tempfile
 import time
 import tracemalloc
@@ -51,6 +52,9 @@ def mtx(folder, entries, repeats):
     for order, stored in [("rows", matrix.tocsr()), ("columns", matrix.tocsc())]:
         scipy.io.mmwrite(path, stored)
         compare(f".mtx by {order}", path, peers, repeats)
+    packed = folder / "matrix.mtx.gz"
+    packed.write_bytes(gzip.compress(path.read_bytes(), compresslevel=1))
+    compare(".mtx.gz", packed, {"mmread": lambda: scipy.io.mmread(packed)}, repeats)
 
 
 def build(folder, entries, repeats):

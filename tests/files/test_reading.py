@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import io
+import itertools
 import lzma
 import re
 import tarfile
@@ -13,7 +14,7 @@ import scipy.sparse as sp
 
 import sparseauto as sa
 from sparseauto.errors import FileError
-from sparseauto.files import blocks, rows, text
+from sparseauto.files import blocks, plain, rows, text
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 ENTRIES = "1 1 1.5e+02\n2 3 -0.25\n3 2 4.0\n"
@@ -74,7 +75,7 @@ def test_spellings_give_the_clean_result(read, monkeypatch, name, spelling):
     content = SPELLINGS[spelling](CLEAN[name])
     np.testing.assert_array_equal(read(name, content).to_numpy(), DENSE, strict=True)
     monkeypatch.setattr(text, "_PASSAGE", 7)  # so that characters and line ends straddle reads
-    monkeypatch.setattr(rows, "_BATCH", 10)
+    monkeypatch.setattr(rows, "_BATCH", 2)
     np.testing.assert_array_equal(read(name, content).to_numpy(), DENSE)
 
 
@@ -124,6 +125,8 @@ def market(kind, body):
         ("a.txt", "0.0 1.0\n", {}, [[0, 1]]),
         ("a.txt", "0 1\n", {"kind": "dense"}, [[0, 1]]),
         ("a.csv", "source,target,weight\n1,0,2.5\n", {}, [[0, 0], [2.5, 0]]),
+        ("a.csv", "From,To\n1.0,0.0\n", {}, [[0, 0], [1, 0]]),
+        ("a.tsv", "A title\n1\t2\t3\n", {}, [[1, 2, 3]]),
         ("a.csv", "1,0\n", {"kind": "edges"}, [[0, 0], [1, 0]]),
         ("a.csv", "0,1\n2.5,inf\n", {"header": True}, [[2.5, np.inf]]),
         ("a.csv", "Results\n\nfirst;second\n1;2\n;\n3;4,5\n", {}, [[1, 2], [3, 4.5]]),
@@ -177,6 +180,9 @@ def test_a_likely_base_is_not_taken_silently(read):
         ("a.csv", "1,50%\n", "line 1: '50%'"),
         ("a.csv", ",a,b\n0,1.5,2.5\n", "row labels"),
         ("a.csv", "0,1\n1.5,2.5\n", "header=True"),
+        ("a.csv", "1;1.500\n", "line 1: .* decimals or thousands"),
+        ("a.csv", "weight,source,target\n2.5,0,1\n", "line 1: .* in this order"),
+        ("a.csv", "source,target,weight\n0,1,\n", "line 1: .* empty cells"),
         ("a.dat", ENTRIES, "kind="),
         ("a.tns.gz", gzip.compress(ENTRIES.encode())[:-6], "truncated or damaged"),
         ("a.npy", b"\x80\x04K\x01.", "never unpickled"),
@@ -195,6 +201,19 @@ def test_a_fault_deep_in_a_large_file_has_its_line(read):
         read("a.tns", good + "1 2 3 1-2\n" + good)
     with pytest.raises(FileError, match="line 60002: coordinate 4"):
         read("a.tns", good + "# note\n1 2 4 1\n" + good, shape=(1, 2, 3))
+
+
+def test_an_interrupt_inside_the_compiled_parser_is_not_swallowed(read, monkeypatch):
+    grade, calls = plain.grade, itertools.count()
+
+    def interrupted(*arguments):
+        if next(calls) == 1:
+            raise KeyboardInterrupt
+        return grade(*arguments)
+
+    monkeypatch.setattr(plain, "grade", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        read("a.tns", "1 2 3 0.5\n" * 60_000)
 
 
 def test_a_boastful_header_allocates_nothing(read):
@@ -290,8 +309,8 @@ def test_numpy_files(tmp_path):
 @pytest.mark.parametrize("name", ["a.tns", "a.mtx"])
 def test_blocks_hold_the_entries_of_the_whole(tmp_path, monkeypatch, name):
     monkeypatch.setattr(text, "_PASSAGE", 64)
-    monkeypatch.setattr(rows, "_BATCH", 200)
-    lower = np.tril(np.arange(400).reshape(20, 20) % 7)
+    monkeypatch.setattr(rows, "_BATCH", 3)
+    lower = np.tril(np.arange(400).reshape(20, 20) % 11)
     body = "".join(f"{i + 1} {j + 1} {lower[i, j]}\n" for i, j in np.argwhere(lower))
     header = market("matrix coordinate real symmetric", f"20 20 {np.count_nonzero(lower)}")
     (tmp_path / name).write_text(body if name == "a.tns" else header + body)

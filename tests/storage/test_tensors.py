@@ -138,6 +138,21 @@ def test_distinct_is_estimated_closely(extent, stride):
     assert T.distinct(frozenset({1, 2})) == pytest.approx(exact, rel=0.06)
 
 
+@pytest.mark.parametrize("dtype", [*DTYPES, "g", "G"])
+@pytest.mark.parametrize("shape", [(20, 30), (5, 6, 7)])
+def test_many_duplicates_add_up_in_their_own_dtype(dtype, shape):
+    rng = np.random.default_rng(2)
+    coords = [rng.integers(0, extent, 2000).astype(np.int32) for extent in shape]
+    values = (rng.integers(0, 2, 2000) * 64).astype(dtype)
+    before = [array.copy() for array in (*coords, values)]
+    dense = np.zeros(shape, dtype)
+    np.add.at(dense, tuple(coords), values)
+    T = sa.tensor((values, coords), shape=shape)
+    check(T, dense)
+    assert pattern(T) == set(zip(*coords, strict=True))
+    assert all(map(np.array_equal, before, (*coords, values)))
+
+
 def test_empty_fibres_are_not_counted_as_distinct():
     index = np.int32
     levels = [Level(index([0, 2]), index([0, 3])), Level(index([0, 0, 1]), index([2]))]
@@ -145,7 +160,18 @@ def test_empty_fibres_are_not_counted_as_distinct():
 
 
 @pytest.mark.parametrize(
-    "shape", [(50, 60), (3000, 10**6), (2**63 - 1,), (2**40, 3, 2**62), (2**31,) * 5, (3,) * 32, (2**20,) * 3]
+    "shape",
+    [
+        (50, 60),
+        (300, 2**20, 2**30),
+        (9, 40, 5, 70),
+        (3000, 10**6),
+        (2**63 - 1,),
+        (2**40, 3, 2**62),
+        (2**31,) * 5,
+        (3,) * 32,
+        (2**20,) * 3,
+    ],
 )
 @pytest.mark.parametrize("presorted", [False, True])
 def test_sorting_at_any_width(shape, presorted):

@@ -73,6 +73,8 @@ def _entries(arrays: dict[str, Array], name: str) -> Entries:
     if "coords" in arrays:
         return foreign.listed_entries(shape, np.atleast_2d(arrays["coords"]), data, name)
     if "compressed_axes" in arrays:
+        if len(shape) == 1:
+            return foreign.listed_entries(shape, [arrays["indices"]], data, name)
         row_modes = checked_shape(arrays["compressed_axes"].tolist(), name)
         return foreign.compressed_entries(shape, row_modes, arrays["indptr"], arrays["indices"], data, name)
     match arrays["format"].tolist():

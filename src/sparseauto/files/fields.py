@@ -14,7 +14,7 @@ from sparseauto.files.text import Line, Text
 _REAL = re.compile(r"[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity|nan)")
 _SPELLING = str.maketrans({"d": "e", "\N{MINUS SIGN}": "-"})
 _SWAP_MARKS = str.maketrans(",.", ".,")
-_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+")
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:[,.][0-9]{3})+")
 _MISSING = {"na", "n/a", "#n/a", "null", "none", "true", "false"}
 
 
@@ -64,6 +64,8 @@ def detect_dialect(text: Text, lines: Sequence[Line]) -> Dialect:
     """The dialect of the first lines of entries."""
     sample = "\n".join(line.text for line in lines)
     if ";" in sample:
+        if "," not in sample:
+            _refuse_thousands(text, lines, ".")
         return Dialect(";", decimal_comma="," in sample or "." not in sample)
     # Only a tab-separated table can have empty cells, which must not slip past as white space.
     spaced = "\t" if text.source.suffix in (".tsv", ".csv") and "\t" in sample else None
@@ -73,13 +75,20 @@ def detect_dialect(text: Text, lines: Sequence[Line]) -> Dialect:
     parts = with_commas[0].text.split()
     if len(parts) == 1 or any(part.startswith(",") or part.endswith(",") for part in parts):
         return Dialect(",")
-    if all(_THOUSANDS.fullmatch(word) for word in sample.split() if "," in word):
-        word = next(word for word in parts if "," in word)
+    _refuse_thousands(text, lines, ",")
+    return Dialect(spaced, decimal_comma="." not in sample)
+
+
+def _refuse_thousands(text: Text, lines: Sequence[Line], mark: str) -> None:
+    """Refuse numbers like 1,234 unless another one shows that the mark is a decimal one."""
+    marked = [(line, word) for line in lines for word in re.findall(r'[^\s;"]+', line.text) if mark in word]
+    if marked and all(_THOUSANDS.fullmatch(word) for _, word in marked):
+        line, word = marked[0]
         raise text.error(
-            with_commas[0].number,
-            f"the comma in {shown(word)} may mark decimals or thousands; save the file with decimal points",
+            line.number,
+            f"the '{mark}' in {shown(word)} may mark decimals or thousands; "
+            "save the file with spaces or commas between fields, and decimal points",
         )
-    return Dialect(spaced, decimal_comma=True)
 
 
 def words(line: Line) -> list[str]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import enum
 import io
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -93,27 +93,57 @@ def tidy(data: bytes, dialect: Dialect) -> bytes:
     return spaceless.translate(bytes.maketrans(old + separator + b" ", new + b" ?"))
 
 
-def parse_triples(parts: Sequence[bytes], lines: int, field: str) -> tuple[list[Array], Array]:
+def parse_triples(parts: Iterable[bytes], lines: int, field: str) -> tuple[list[Array], Array]:
     """Lines of two coordinates from 1 to 2**31 - 1 and a Matrix Market field: the parser's own form."""
     matrix = _mmread(f"coordinate {field} general\n{2**31 - 1} {2**31 - 1} {lines}", parts)
     return [np.add(column, 1, out=column) for column in matrix.coords], matrix.data
 
 
-def parse_table(parts: Sequence[bytes], lines: int, columns: int) -> Array:
+def parse_table(parts: Iterable[bytes], lines: int, columns: int) -> Array:
     """Any regular lines as doubles, by handing them over as one long column."""
-    raws = [np.frombuffer(part, np.uint8) for part in parts]
-    stacked = [raw - (raw == ord(" ")).view(np.uint8) * (ord(" ") - ord("\n")) for raw in raws]
-    numbers: Array = _mmread(f"array real general\n{lines * columns} 1", stacked).ravel()
-    if any(b"-" in part for part in parts) and not numbers.all():
+    seen: list[bytes] = []
+
+    def stacked(part: bytes) -> bytes:
+        seen.append(part)
+        raw = np.frombuffer(part, np.uint8)
+        return bytes(raw - (raw == ord(" ")).view(np.uint8) * (ord(" ") - ord("\n")))
+
+    numbers: Array = _mmread(f"array real general\n{lines * columns} 1", map(stacked, parts)).ravel()
+    if any(b"-" in part for part in seen) and (numbers == 0).any():
         # The parser adds each number to a zero, which loses the sign of -0.0.
-        raw = np.concatenate([np.array([ord("\n")], np.uint8), *stacked])
-        np.copysign(numbers, -1.0, out=numbers, where=raw[1:][raw[:-1] == ord("\n")] == ord("-"))
+        raw = np.frombuffer(b"".join([b"\n", *seen]), np.uint8)
+        np.copysign(numbers, -1.0, out=numbers, where=raw[1:][raw[:-1] <= ord(" ")] == ord("-"))
     return numbers.reshape(lines, columns)
 
 
-def _mmread(header: str, parts: Sequence[Any]) -> Any:
+class _Feed(io.RawIOBase):
+    """A stream that draws each part when the parser asks for it, while its threads work on earlier ones."""
+
+    def __init__(self, parts: Iterator[bytes]) -> None:
+        self._parts = parts
+        self._part = io.BytesIO()
+        self.failure: BaseException | None = None
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            if not (size := self._part.readinto(buffer)):
+                self._part = io.BytesIO(next(self._parts, b""))
+            return size or self._part.readinto(buffer)
+        except BaseException as error:  # The parser would report even Ctrl-C as a truncated file.
+            self.failure = error
+            return 0
+
+
+def _mmread(header: str, parts: Iterable[bytes]) -> Any:
+    """Raises ValueError or OverflowError for numbers that it cannot read, or too few of them."""
     from scipy.io import mmread  # slow to import
 
-    return mmread(
-        io.BytesIO(b"".join([f"%%MatrixMarket matrix {header}\n".encode(), *parts])), spmatrix=False
-    )
+    feed = _Feed(itertools.chain([f"%%MatrixMarket matrix {header}\n".encode()], parts))
+    try:
+        return mmread(io.BufferedReader(feed, 1 << 19), spmatrix=False)
+    finally:
+        if feed.failure:
+            raise feed.failure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from sparseauto.files.fields import Dialect
 from sparseauto.files.text import Line, Passage, Text
 from sparseauto.storage import Array, index_dtype_for, require_memory
 
-_BATCH = 1 << 25  # bytes for each call of the compiled parser; enough to keep its threads busy
+_BATCH = 256  # passages for each call of the compiled parser; enough to keep its threads busy
 _EXACT = 2**53  # Doubles hold every integer below this.
 _WIDEST = {"b": np.int64, "i": np.int64, "u": np.uint64}
 
@@ -40,60 +41,62 @@ class Rows(NamedTuple):
 
 def read_rows(body: Body) -> Iterator[Rows]:
     """All rows, in pieces. Irregular passages, such as those with comments, are read line by line."""
-    batch: list[tuple[Passage, bytes, plain.Grade]] = []
-    size = 0
-    for passage in body.text.passages(body.start):
-        columns = body.modes + body.width
-        data = passage.data
+    passages = body.text.passages(body.start)
+    while batch := list(itertools.islice(passages, _BATCH)):
+        if len(batch) > 1 and (rows := _read_regular(body, batch)):
+            yield rows
+        else:
+            for passage in batch:
+                yield _read_regular(body, [passage]) or read_lines(body, list(passage.content()))
+
+
+def _regular_parts(
+    body: Body, passages: Sequence[Passage], highest: plain.Grade, grades: list[plain.Grade]
+) -> Iterator[bytes]:
+    """The passages as regular text, ending early at one that is not. Their grades go into `grades`."""
+    columns = body.modes + body.width
+    for _, lines, data in passages:
         # Regular text has spaces and points, which mean something else in the other dialects.
-        grade = plain.grade(data, columns, passage.line_count) if body.dialect == Dialect() else None
+        grade = plain.grade(data, columns, lines) if body.dialect == Dialect() else None
         if grade is None:
             data = plain.tidy(data, body.dialect)
-            grade = plain.grade(data, columns, passage.line_count)
-        if grade is not None:
-            batch.append((passage, data, grade))
-            size += len(data)
-        if batch and (grade is None or size >= _BATCH):
-            yield from _read_batch(body, batch)
-            batch, size = [], 0
-        if grade is None:
-            yield read_lines(body, list(passage.content()))
-    if batch:
-        yield from _read_batch(body, batch)
+            grade = plain.grade(data, columns, lines)
+        if grade is None or grade > highest:
+            return
+        grades.append(grade)
+        yield data
 
 
-def _read_batch(body: Body, batch: Sequence[tuple[Passage, bytes, plain.Grade]]) -> Iterator[Rows]:
-    passages, parts, grades = zip(*batch, strict=True)
-    lines = sum(passage.line_count for passage in passages)
-    if rows := _read_regular(body, parts, lines, max(grades)):
-        yield rows
-    else:
-        yield from (read_lines(body, list(passage.content())) for passage in passages)
-
-
-def _read_regular(body: Body, parts: Sequence[bytes], lines: int, grade: plain.Grade) -> Rows | None:
+def _read_regular(body: Body, passages: Sequence[Passage]) -> Rows | None:
     """None where the compiled parser cannot give the exact numbers, or where one is at fault."""
+    lines = sum(passage.line_count for passage in passages)
+    if lines * (body.modes + body.width) > sum(len(passage.data) for passage in passages):
+        return None  # The parser would allocate for numbers that cannot be there.
     is_real = body.number_type is np.float64
     allowed = plain.Grade.LAST_REAL if is_real and body.width else plain.Grade.INTEGERS
-    if body.modes == 2 and body.width <= 1 and grade <= allowed and body.dtype in (np.float64, np.int64):
+    if body.modes == 2 and body.width <= 1 and body.dtype in (np.float64, np.int64):
         with suppress(ValueError, OverflowError):
             field = ("real" if is_real else "integer") if body.width else "pattern"
-            coords, values = plain.parse_triples(parts, lines, field)
+            coords, values = plain.parse_triples(_regular_parts(body, passages, allowed, []), lines, field)
             return Rows(coords, values.astype(body.dtype, copy=False))
+    grades: list[plain.Grade] = []
+    parts = _regular_parts(body, passages, plain.Grade.REALS, grades)
     try:
         table = plain.parse_table(parts, lines, body.modes + body.width)
-    except (ValueError, OverflowError):  # It refuses a leading plus sign.
+    except (ValueError, OverflowError):
         return None
-    exact = table[:, : body.modes] if is_real else table
-    limit = max(-exact.min(initial=0), exact.max(initial=0))
-    if limit >= _EXACT or (grade > allowed and (exact != np.floor(exact)).any()):
+    if len(grades) < len(passages):
+        return None
+    exact = list(table.T[: body.modes].copy()) + ([] if is_real else [table[:, body.modes :]])
+    limit = max((max(-numbers.min(initial=0), numbers.max(initial=0)) for numbers in exact), default=0)
+    if limit >= _EXACT or (max(grades) > allowed and any((n != np.floor(n)).any() for n in exact)):
         return None
     numbers = table[:, body.modes :]
     low, high = _value_range(body.dtype)
     if not is_real and numbers.size and not low <= numbers.min() <= numbers.max() <= high:
         return None
     index_dtype = index_dtype_for([int(limit)])
-    return Rows([table[:, mode].astype(index_dtype) for mode in range(body.modes)], _values(body, numbers))
+    return Rows([column.astype(index_dtype) for column in exact[: body.modes]], _values(body, numbers))
 
 
 def read_lines(body: Body, lines: Sequence[Line]) -> Rows:

@@ -13,7 +13,7 @@ from sparseauto.files.rows import Body, gather, joined
 from sparseauto.files.text import Text
 from sparseauto.storage import Array
 
-_EDGE_NAMES = re.compile(r"(source|src|from|row)\w* (target|dst|dest|to|col)\w*")
+_END_NAMES = [f"({end})(_?node)?(_?id)?" for end in ("source|src|from|row", "target|dst|dest|to|col|column")]
 
 
 def read_table(text: Text, options: Options, kind: str | None) -> Listing | Array:
@@ -30,25 +30,38 @@ def read_table(text: Text, options: Options, kind: str | None) -> Listing | Arra
     names = dialect.split(headings[-1].text.lower()) if headings else []
     body = Body(text, start, dialect, 0, max(len(first), 1), np.dtype(np.float64))
 
-    if kind is None and len(first) in (2, 3):
-        is_spreadsheet = text.source.suffix in (".csv", ".tsv")
-        starts_with_nodes = all(is_natural(field.removeprefix("+")) for field in first[:2])
-        if starts_with_nodes and (not is_spreadsheet or _EDGE_NAMES.fullmatch(" ".join(names[:2]))):
-            kind = "edges"
-    if kind == "edges":
-        if len(first) not in (2, 3):
-            raise text.error(lines[0].number, "expected a source, a target and perhaps a weight")
-        return Listing(body._replace(modes=2, width=len(first) - 2), is_graph=True)
-
-    if names and dialect.separator and (len(names) != len(first) or not names[0]):
+    # A lone name is a title, unless it heads one column whose decimal commas were taken for separators.
+    is_title = len(names) == 1 and len(first) != 2
+    if names and dialect.separator and not is_title and (len(names) != len(first) or not names[0]):
         raise text.error(
             headings[-1].number,
-            f"the header does not name each of the {len(first)} columns; "
-            "save the table without row labels and with decimal points, or delete this line",
+            f"the header does not match the {len(first)} fields below it; "
+            "save the table without row labels or empty cells and with decimal points, or delete this line",
         )
+    if (kind or _guess_kind(text, names, first)) == "edges":
+        ends = _end_columns(names)
+        if len(first) not in (2, 3) or ends not in ([], [0, 1]):
+            raise text.error(
+                start - 1 if ends else lines[0].number,
+                "an edge list has a source, a target and perhaps a weight, in this order; "
+                "pass kind='dense' if this is a table",
+            )
+        return Listing(body._replace(modes=2, width=len(first) - 2), is_graph=True)
     if options.header is None and not headings and _are_column_numbers(body, first):
         raise text.error(lines[0].number, "this may be a row of column numbers; pass header=True or False")
     return joined(body, gather(body)).values.reshape(-1, body.width)
+
+
+def _guess_kind(text: Text, names: list[str], first: list[str]) -> str:
+    starts_with_nodes = len(first) in (2, 3) and all(is_natural(n.removeprefix("+")) for n in first[:2])
+    is_spreadsheet = text.source.suffix in (".csv", ".tsv")
+    return "edges" if _end_columns(names) or (starts_with_nodes and not is_spreadsheet) else "dense"
+
+
+def _end_columns(names: list[str]) -> list[int]:
+    """The columns named as an edge's source and target, if both are."""
+    found = [[n for n, name in enumerate(names) if re.fullmatch(end, name)] for end in _END_NAMES]
+    return [columns[0] for columns in found] if all(found) else []
 
 
 def _are_column_numbers(body: Body, first: list[str]) -> bool:

@@ -84,7 +84,7 @@ def _npz_arrays(tensor: Tensor, *, for_pydata: bool) -> dict[str, Any]:
         return {"arr_0": dense_view(tensor)}
     listed = Format("c" * tensor.ndim)
     tensor = convert(tensor, listed if for_pydata else scipy_format(tensor, keep_csc=True))
-    arrays: dict[str, Any] = {"format": str(tensor.format).encode(), "_is_array": True}
+    arrays: dict[str, Any] = {"format": str(tensor.format), "_is_array": True}
     arrays |= {"shape": tensor.shape, "data": tensor.values}
     if tensor.format != listed:
         return arrays | dict(zip(("indptr", "indices"), tensor.levels[1], strict=True))

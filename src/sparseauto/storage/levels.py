@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from sparseauto.formats import Format
 from sparseauto.storage.limits import index_dtype_for, require_memory
-from sparseauto.storage.sorting import Array, canonical, is_sorted
+from sparseauto.storage.sorting import Array, canonical
 
 CSR = Format("ds")
 CSC = Format("ds", (1, 0))
@@ -51,31 +50,14 @@ def assemble(
         return [], values.sum(dtype=values.dtype, keepdims=True)
     narrow = index_dtype_for(shape)
     columns: Sequence[Array] = [coords[mode].astype(narrow, copy=False) for mode in format.order]
-    extents = [shape[mode] for mode in format.order]
-    if not in_order and _is_transposition(format, extents, columns, values):
-        matrix = scipy.sparse.coo_array((values, tuple(columns)), shape=tuple(extents)).tocsr()
-        levels, values = [Level(None, None), Level(matrix.indptr, matrix.indices)], matrix.data
-    else:
-        if not in_order:
-            columns, values = canonical(columns, values)
-        levels, values = _compress(shape, format, columns, values)
+    if not in_order:
+        columns, values = canonical(columns, values)
+    levels, values = _compress(shape, format, columns, values)
     dtype = index_dtype_for([*shape, *level_sizes(shape, format, levels)])
     return [
         Level(*(array if array is None else np.require(array, dtype, ["C", "A"]) for array in level))
         for level in levels
     ], np.require(values, requirements=["C", "A"])
-
-
-def _is_transposition(
-    format: Format, extents: Sequence[int], columns: Sequence[Array], values: Array
-) -> bool:
-    """Whether SciPy's counting sort alone puts these entries into compressed rows."""
-    return (
-        format.levels == "ds"
-        and len(values) > max(extents[0] // 4, 1000)
-        and values.dtype != np.float16
-        and is_sorted(columns[1:], strictly=False)
-    )
 
 
 def _compress(

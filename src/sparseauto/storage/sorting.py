@@ -1,7 +1,8 @@
 """Sort entries by their coordinates and add up duplicates.
 
-NumPy sorts plain integers many times faster than it runs `argsort` or `lexsort`. So the coordinates of an
-entry are read as one long string of bits, and a slice of it is sorted with the entry's number appended.
+Where the entries can pass for a matrix with few enough rows, SciPy's counting sort does it. Otherwise the
+coordinates of an entry are read as one long string of bits, and a slice of it is sorted with the entry's
+number appended, since NumPy sorts plain integers much faster than it runs `argsort` or `lexsort`.
 """
 
 from __future__ import annotations
@@ -10,11 +11,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
 _CHUNK = 1 << 15  # entries whose temporaries stay in the cache
+_FEW_ENTRIES = 1000  # Below this, making a SciPy array costs more than sorting.
 
 
 def chunks(count: int) -> Iterator[slice]:
@@ -39,7 +42,11 @@ def canonical(columns: Sequence[Array], values: Array) -> tuple[Sequence[Array],
     if is_sorted(columns, strictly=True):
         return columns, values
     if not is_sorted(columns, strictly=False):
-        columns, values = _sort(columns, values)
+        widths = [int(column.max()).bit_length() for column in columns]
+        few_rows = len(values) > max(2 ** widths[0] // 8, _FEW_ENTRIES)
+        if few_rows and len(columns) > 1 and sum(widths[1:]) < 63 and values.dtype != np.float16:
+            return _canonical_as_matrix(columns, widths, values)
+        columns, values = _sort(columns, widths, values)
     is_first = np.zeros(len(values), bool)
     is_first[0] = True
     for column in columns:
@@ -53,10 +60,27 @@ def canonical(columns: Sequence[Array], values: Array) -> tuple[Sequence[Array],
     return [column[is_first] for column in columns], sums
 
 
-def _sort(columns: Sequence[Array], values: Array) -> tuple[list[Array], Array]:
+def _canonical_as_matrix(
+    columns: Sequence[Array], widths: Sequence[int], values: Array
+) -> tuple[list[Array], Array]:
+    """The first column gives the row of a matrix, and the bits of all others its column."""
+    bits = sum(widths[1:])
+    packed: Array = columns[1].astype(np.int32 if bits < 31 else np.int64, copy=len(columns) > 2)
+    for column, width in zip(columns[2:], widths[2:], strict=True):
+        packed <<= width
+        packed |= column
+    matrix = scipy.sparse.coo_array((values, (columns[0], packed)), shape=(1 << widths[0], 1 << bits)).tocsr()
+    packed, trailing = matrix.indices, []
+    for column, width in zip(columns[:1:-1], widths[:1:-1], strict=True):
+        trailing.append((packed & ((1 << width) - 1)).astype(column.dtype, copy=False))
+        packed >>= width
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=columns[0].dtype), np.diff(matrix.indptr))
+    return [rows, packed.astype(columns[1].dtype, copy=False), *reversed(trailing)], matrix.data
+
+
+def _sort(columns: Sequence[Array], widths: Sequence[int], values: Array) -> tuple[list[Array], Array]:
     """A stable sort: by as many leading bits as fit in a key, and then the ties by all bits."""
     count = len(values)
-    widths = [int(column.max()).bit_length() for column in columns]
     number_bits = (count - 1).bit_length()
     left_out = max(sum(widths) + number_bits - 64, 0)
     keys = _sorted_keys(columns, widths, left_out)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -48,7 +49,13 @@ def distinct(
     if modes == set(format.order[: depth + 1]) and format.levels[depth] != "c":
         crd, entries = level_entries(shape, format, levels, depth)
         return float(len(crd) if isinstance(entries, int) else np.count_nonzero(entries))
-    return min(_estimate([expand(shape, format, levels, mode) for mode in sorted(modes)]), float(nnz))
+    columns = [expand(shape, format, levels, mode) for mode in sorted(modes)]
+    extents = [shape[mode] for mode in sorted(modes)]
+    if math.prod(extents) > 8 * nnz:
+        return min(_estimate(columns), float(nnz))
+    seen = np.zeros(extents, bool)
+    seen[tuple(columns)] = True
+    return float(np.count_nonzero(seen))
 
 
 def _estimate(columns: Sequence[Array]) -> float:
@@ -63,7 +70,7 @@ def _estimate(columns: Sequence[Array]) -> float:
         hashes *= _ODD
         if len(smallest) == _SKETCH:
             hashes = hashes[hashes < smallest[-1]]
-        merged = np.sort(np.concatenate([smallest, hashes]))
+        merged = np.sort(np.concatenate([smallest, np.sort(hashes)]), kind="stable")  # merges the two runs
         smallest = merged[np.append(True, merged[1:] != merged[:-1])][:_SKETCH]
     if len(smallest) < _SKETCH:
         return float(len(smallest))
