@@ -1,9 +1,26 @@
 """numpy.einsum for sparse data."""
 
+from sparseauto.api.contract import einsum, evaluate
+from sparseauto.api.explanation import Cost
+from sparseauto.api.plan import Plan, plan
 from sparseauto.errors import Error
 from sparseauto.files import read, write
 from sparseauto.formats import Format
 from sparseauto.scheduling.schedule import Schedule, schedule
 from sparseauto.storage import Tensor, tensor
 
-__all__ = ["Error", "Format", "Schedule", "Tensor", "read", "schedule", "tensor", "write"]
+__all__ = [
+    "Cost",
+    "Error",
+    "Format",
+    "Plan",
+    "Schedule",
+    "Tensor",
+    "einsum",
+    "evaluate",
+    "plan",
+    "read",
+    "schedule",
+    "tensor",
+    "write",
+]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable
+
 from sparseauto.notation.nodes import FUNCTIONS, Access, Addition, Call, Node, Product
-from sparseauto.scheduling.tree import Assign, Forall, Sequence, Stmt, Where, leaves, target_of
+from sparseauto.scheduling.tree import Assign, Forall, Sequence, Step, Stmt, Where, leaves, target_of
 
 
 def keys(access: Access) -> tuple[str, ...]:
@@ -54,6 +56,40 @@ def required_by(stmt: Stmt) -> list[Access]:
             if is_linear_in(consumer, temporary):
                 found += required_by(producer)
             return list(dict.fromkeys(found))
+
+
+def walkable(needed: Iterable[Access], index: str, opened: Collection[str]) -> list[Access]:
+    """Those of `needed` whose next level, inside the loops `opened`, lists coordinates of `index`."""
+    found = []
+    for access in needed:
+        path = keys(access)
+        if index in path:
+            level = path.index(index)
+            if access.format.levels[level] != "d" and all(above in opened for above in path[:level]):
+                found.append(access)
+    return found
+
+
+def lead_of(loop: Forall, opened: Collection[str]) -> Access | None:
+    """The tensor whose stored coordinates `loop` walks, or None if it visits every coordinate."""
+    choices = walkable(required_by(loop.body), loop.index, opened)
+    shared = [access.shares for access in choices if access.shares]
+    named = [access for access in choices if access.name == loop.lead]
+    return next(iter(shared + named + choices), None)
+
+
+def arrives_in_order(stmt: Stmt, own: tuple[str, ...]) -> bool:
+    """Whether `stmt` reaches its target's entries in ascending order of the keys `own`."""
+    unsorted = False  # a workspace lists its entries as they came
+    while own:
+        match stmt:
+            case Where(consumer, producer):
+                stmt, unsorted = consumer, unsorted or target_of(producer).is_sparse
+            case Forall(index, body, Step.ONE) if index == own[0] and not unsorted:
+                stmt, own = body, own[1:]
+            case _:
+                return False
+    return True
 
 
 def is_linear_in(stmt: Stmt, name: str) -> bool:

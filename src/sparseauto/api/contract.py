@@ -1,0 +1,109 @@
+"""`einsum` and `evaluate`: schedule, compile, cache and run in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from numpy.typing import DTypeLike, NDArray
+
+from sparseauto.api.binding import Binding, bind, parsed
+from sparseauto.api.call import Call
+from sparseauto.api.operands import describe
+from sparseauto.api.options import Options, out_dtype
+from sparseauto.api.program import Program, best_program, family_of, measured
+from sparseauto.api.recent import Recent
+from sparseauto.errors import NotationError, OperandError, OperandTypeError
+from sparseauto.formats import Format
+from sparseauto.notation import is_formula
+from sparseauto.notation.subscripts import OPERAND_NAMES, split_call
+from sparseauto.runtime.threads import limit
+
+_calls = Recent[Call](256)
+_programs = Recent[Program](128)
+
+
+def einsum(
+    subscripts: Any,
+    *operands: Any,
+    out: NDArray[Any] | None = None,
+    dtype: DTypeLike | None = None,
+    format: str | Format | None = None,
+    threads: int | None = None,
+    memory_limit: int | None = None,
+    optimize: Any = None,
+    order: str | None = "K",
+    casting: str = "safe",
+) -> Any:
+    """What `numpy.einsum` computes on dense copies of the operands, without making them.
+
+    `format` chooses the result's storage, `threads` is the most to use, and `memory_limit` bounds
+    temporaries, in bytes. `optimize` is accepted and has no effect: the order is always searched for.
+    """
+    if type(subscripts) is not str:
+        subscripts, operands = split_call(subscripts, *operands)
+    return _contract(subscripts, operands, out, (dtype, format, threads, memory_limit, order, casting))
+
+
+def evaluate(
+    formula: str,
+    /,
+    *operands: Any,
+    out: NDArray[Any] | None = None,
+    dtype: DTypeLike | None = None,
+    format: str | Format | None = None,
+    threads: int | None = None,
+    memory_limit: int | None = None,
+    **named: Any,
+) -> Any:
+    """The value of a formula such as `"A(i,l) = B(i,j) * C(j,l) + 0.5 * D(i,l)"`.
+
+    Operands are passed by name, or by position in the order of their first appearance. The other
+    arguments are those of `einsum`.
+    """
+    found = in_order(formula, operands, named)
+    return _contract(formula, found, out, (dtype, format, threads, memory_limit, "K", "safe"))
+
+
+def in_order(text: str, operands: Sequence[Any], named: Mapping[str, Any]) -> Sequence[Any]:
+    """The operands given by position, then those given by name."""
+    if not isinstance(text, str):
+        raise OperandTypeError(f"expected a formula or einsum subscripts as a str, not {type(text).__name__}")
+    if not named:
+        return operands
+    names = parsed(text, None).operands if is_formula(text) else OPERAND_NAMES[: text.count(",") + 1]
+    left = names[len(operands) :]
+    for name in named:
+        if name not in left:
+            fault = "is given twice" if name in names else "is no operand or option"
+            raise OperandTypeError(f"{name!r} {fault}; the operands are {', '.join(names)}")
+    if missing := [name for name in left if name not in named]:
+        raise OperandError(f"no value for {', '.join(missing)}; pass {missing[0]}=...")
+    return (*operands, *(named[name] for name in left))
+
+
+def _contract(text: str, operands: Sequence[Any], out: NDArray[Any] | None, settings: tuple[Any, ...]) -> Any:
+    operands, keys = describe(operands)
+    key = (text, settings, limit(), out if out is None else out_dtype(out), *keys)
+    try:
+        call = _calls.get(key)
+    except TypeError:  # an unhashable option, which the check below names
+        call = None
+    if call is None:
+        if not operands and not is_formula(text):
+            raise NotationError("give the subscripts and at least one operand")
+        options = Options(*settings).checked()
+        binding = bind(text, operands, options, out_dtype(out))
+        call = _calls.keep(key, Call(binding, program_for(binding, operands, options)))
+    return call(operands, out)
+
+
+def program_for(binding: Binding, operands: Sequence[Any], options: Options) -> Program:
+    """The best program for these operands; one that was found for operands like them serves again."""
+    threads = options.threads or limit()
+    key = family_of(binding), threads, options.memory_limit
+    program = _programs.get(key)
+    if program is None or program.temporary_bytes(binding) > program.problem.memory_limit:
+        with measured(binding, operands, threads, options.memory_limit) as problem:
+            program = _programs.keep(key, best_program(binding, problem))
+    return program

@@ -1,0 +1,92 @@
+"""The text of `Plan.explain`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from textwrap import indent
+
+from sparseauto.api.binding import Binding
+from sparseauto.api.inputs import Kind
+from sparseauto.api.program import Program
+from sparseauto.notation.text import show
+from sparseauto.scheduling.schedule import Schedule
+from sparseauto.scheduling.tree import Forall, Step, Stmt, Where, branches, reads, target_of
+
+
+@dataclass(frozen=True, slots=True)
+class Cost:
+    """Predicted for the planned operands."""
+
+    iterations: int
+    temporary_bytes: int
+    seconds: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.seconds * 1e3:.3g} ms, {self.iterations:,} iterations, "
+            f"{self.temporary_bytes:,} bytes of temporaries"
+        )
+
+
+def explanation(
+    binding: Binding,
+    program: Program,
+    schedule: Schedule,
+    cost: Cost,
+    unfused: Cost,
+    others: Sequence[tuple[Schedule, Cost]],
+) -> str:
+    extents = ", ".join(f"{index} = {extent:,}" for index, extent in binding.extents.items())
+    kind = "sparse" if binding.is_sparse else "dense"
+    sections = {
+        "Loop nest": str(schedule).splitlines(),
+        "Temporaries": list(_temporaries(binding, program.root, {})),
+        "Conversions": list(dict.fromkeys(_conversions(binding, program))),
+        "Threads": list(_threads(program)),
+        "Predicted cost": [f"this plan: {cost}", f"unfused nest: {unfused}"],
+        "Runners-up": [f"{its.seconds * 1e3:.3g} ms: {other.brackets()}" for other, its in others],
+    }
+    parts = [f"{show(binding.written)}\n{extents}; {kind} {binding.dtype} result"]
+    parts += [f"{title}:\n" + indent("\n".join(lines) or "none", "  ") for title, lines in sections.items()]
+    return "\n\n".join(parts)
+
+
+def _temporaries(binding: Binding, stmt: Stmt, tiles: dict[str, int]) -> Iterator[str]:
+    if isinstance(stmt, Forall):
+        tiles = {**tiles, stmt.index: stmt.size if stmt.step is Step.TILE else 1}
+    for branch in branches(stmt):
+        yield from _temporaries(binding, branch, tiles)
+        if isinstance(stmt, Where) and branch is stmt.producer:
+            temporary = target_of(branch)
+            shape = [tiles.get(index, binding.extents[index]) for index in temporary.indices]
+            size = (
+                f"{' x '.join(map(str, shape))}, {math.prod(shape) * binding.kernel_dtype.itemsize:,} bytes"
+            )
+            size = "sparse" if temporary.is_sparse else size if shape else "in registers"
+            yield f"{show(temporary)}: {size}, {'for each thread' if tiles else 'computed whole'}"
+
+
+def _conversions(binding: Binding, program: Program) -> Iterator[str]:
+    for access in reads(program.root):
+        given = binding.inputs.get(access.name)
+        if given is None:
+            continue
+        when = "once; the Tensor keeps it" if given.kind is Kind.TENSOR else "on each call"
+        if given.is_changed:
+            yield f"{access.name}: given the kernel's dtype and modes, {when}"
+        if access.format != given.format or given.kind is Kind.LOOSE:
+            yield f"{access.name}: stored as {access.format}, {when}"
+        elif access.name in program.spec.packed:
+            yield f"{access.name}: copied to start on a cache line, on each call, unless it does already"
+
+
+def _threads(program: Program) -> Iterator[str]:
+    for stage in program.kernel.stages:
+        load, name = program.prediction.workloads.get(stage.target.name), stage.target.name
+        if load and load.threads > 1:
+            how = stage.sharing.writes.value
+            yield f"{name}: {load.threads} threads share {load.chunks} chunks of {stage.sharing.index}; {how}"
+        elif load:
+            yield f"{name}: one thread"

@@ -1,0 +1,127 @@
+"""Pieces of a target that stay in registers across the loops that sum into them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from functools import reduce
+
+from sparseauto.lowering.function import Function
+from sparseauto.lowering.memory import place_of, store
+from sparseauto.lowering.numbers import Value, zero
+from sparseauto.lowering.scope import Instance, Scope
+from sparseauto.lowering.values import Values, varies_with
+from sparseauto.notation.nodes import Access, Node, Product
+from sparseauto.scheduling.iteration import keys
+
+# Independent sums that it takes to hide the latency of an addition.
+CHAINS = 4
+
+
+class Accumulator:
+    """Opened where no further loop moves through `target`, and closed after the loops inside.
+
+    `outside` are factors that none of those loops changes: they multiply the finished sums.
+    """
+
+    def __init__(self, out: Function, scope: Scope, target: Access, outside: tuple[Node, ...]) -> None:
+        self._out, self._scope, self._target, self.outside = out, scope, target, outside
+        self._indices = set(scope.varies_with(target))
+        self._instances = scope.instances(self._indices)
+        self._declarations = out.code.reserve()
+        self._sums: list[dict[tuple[int, int], Value]] = [{} for _ in self._instances]
+        self._workspace = scope.workspaces.get(target.name)
+        if self._workspace:
+            self._touched = out.fresh("touched")
+            self._declarations.line(f"int {self._touched} = 0;")
+
+    def add(self, scope: Scope, factors: tuple[Node, ...]) -> None:
+        out = self._out
+        if self._workspace:
+            out.code.line(f"{self._touched} = 1;")
+        if out.counting:
+            return
+        chains = max(1, CHAINS // len(self._instances)) if scope.loops > self._scope.loops else 1
+        values, turns = Values(out, scope), Counter[int]()
+        for at in scope.instances(self._indices | varies_with(scope, Product(factors))):
+            own = {index: at[index] for index in self._instances[0]}
+            number, value = self._instances.index(own), values.product(factors, at)
+            total = self._sum(number, max(value.lanes, _lanes(own)), turns[number] % chains)
+            turns[number] += 1
+            out.code.line(f"{total} = {out.numbers.add(total, value.text)};")
+
+    def _sum(self, number: int, lanes: int, chain: int) -> str:
+        sums = self._sums[number]
+        if (lanes, chain) not in sums:
+            sums[lanes, chain] = Value(self._out.fresh("sum"), lanes)
+            self._declarations.line(f"v{lanes} {sums[lanes, chain].text} = {zero(lanes)};")
+        return sums[lanes, chain].text
+
+    def close(self) -> None:
+        if self._workspace:
+            with self._out.code.block(f"if ({self._touched})"):
+                self._write()
+        else:
+            self._write()
+
+    def _write(self) -> None:
+        out, scope = self._out, self._scope
+        positions: dict[tuple[str, ...], str] = {}
+        entries = [tuple(at[index].coordinate for index in keys(self._target)) for at in self._instances]
+        if self._workspace:
+            positions = {entry: self._workspace.touch(entry) for entry in dict.fromkeys(entries)}
+        if out.counting:
+            return
+        values = Values(out, scope)
+        for at, entry, total in zip(self._instances, entries, self._totals(), strict=True):
+            first = {index: pieces[0] for index, pieces in scope.bound.items()}
+            total = values.product(self.outside, {**first, **at}, start=total)
+            place = place_of(out, scope, self._target, at, positions.get(entry))
+            keep = self._workspace or not scope.fresh
+            store(out, place, out.numbers.add(place.load(), total.text) if keep else total.text)
+
+    def _totals(self) -> list[Value]:
+        """The finished sum of each piece. Sums that still lie across lanes are folded together."""
+        totals = []
+        for at, sums in zip(self._instances, self._sums, strict=True):
+            parts = sorted(sums.values(), key=lambda value: -value.lanes)
+            totals.append(
+                reduce(self._join, parts) if parts else self._out.define(zero(_lanes(at)), _lanes(at))
+            )
+        if all(total.lanes == _lanes(at) for at, total in zip(self._instances, totals, strict=True)):
+            return totals
+        return self._fold(totals)
+
+    def _join(self, wide: Value, narrow: Value) -> Value:
+        while wide.lanes > narrow.lanes:
+            wide = self._halve(wide, wide, wide.lanes, wide.lanes // 2)
+        return self._out.define(self._out.numbers.add(wide.text, narrow.text), narrow.lanes)
+
+    def _fold(self, vectors: list[Value]) -> list[Value]:
+        """The sum of each vector's lanes. Each step halves two vectors' partial sums into one vector."""
+        lanes = vectors[0].lanes
+        batch = min(lanes, 1 << (len(vectors).bit_length() - 1))
+        group, span = vectors[:batch], lanes
+        while span > 1:
+            if len(group) > 1:
+                group = [self._halve(a, b, span, lanes) for a, b in zip(group[::2], group[1::2], strict=True)]
+            else:
+                group = [self._halve(group[0], group[0], span, group[0].lanes // 2)]
+            span //= 2
+        [folded] = group
+        sums = [Value(f"{folded.text}[{lane}]", 1) for lane in range(batch)] if batch > 1 else group
+        return sums + (self._fold(vectors[batch:]) if vectors[batch:] else [])
+
+    def _halve(self, a: Value, b: Value, span: int, lanes: int) -> Value:
+        """Adds the upper half of each run of `span` lanes to its lower half, giving `lanes` lanes."""
+        if lanes == 1:
+            return self._out.define(self._out.numbers.add(f"{a.text}[0]", f"{a.text}[1]"), 1)
+        lower = [lane for lane in range(2 * a.lanes) if lane % span < span // 2][:lanes]
+        halves = [
+            f"SHUFFLE(v{lanes}, {a.text}, {b.text}, {', '.join(str(lane + shift) for lane in lower)})"
+            for shift in (0, span // 2)
+        ]
+        return self._out.define(self._out.numbers.add(*halves), lanes)
+
+
+def _lanes(at: Instance) -> int:
+    return max((piece.lanes for piece in at.values()), default=1)

@@ -1,0 +1,122 @@
+"""What lowering takes and what it gives: a specialisation in, C text and its calling convention out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum, auto
+from typing import Any
+
+import numpy as np
+
+from sparseauto.notation.nodes import Access
+from sparseauto.scheduling.sharing import Sharing
+
+
+@dataclass(frozen=True, slots=True)
+class Specialisation:
+    """Everything beside the schedule that the C text depends on."""
+
+    dtype: np.dtype[Any]
+    vector_bytes: int
+    registers: int
+    widths: tuple[tuple[str, int], ...] = ()  # the extents that are compiled in
+    given: tuple[Access, ...] = ()  # dense operands as they arrive; those read in another order are copied
+    strided: frozenset[str] = frozenset()  # dense operands that are not contiguous
+    scattered: frozenset[str] = frozenset()  # those of them whose last stride is not one element
+    packed: frozenset[str] = frozenset()  # dense operands that are worth an aligned, contiguous copy
+    wide: frozenset[str] = frozenset()  # sparse tensors with 64-bit index arrays
+    vast: frozenset[str] = frozenset()  # indices too long for an array of that length
+    hashed: frozenset[str] = frozenset()  # assembled tensors whose workspace is a hash table
+    exact: bool = False  # temporaries keep their pattern even when the result is dense
+
+
+class Header(IntEnum):
+    """The first arguments of every stage. `support.c` explains them; the stage's own slots follow."""
+
+    RUN = 0
+    THREADS = auto()
+    CHUNKS = auto()
+    BODY = auto()
+    WORK = auto()
+    FIBRE = auto()
+    ADD = auto()
+    COPIES = auto()
+    ROWS = auto()
+    GRAIN = auto()
+    TARGET = auto()
+    TARGET_BYTES = auto()
+    CLEAR = auto()
+    SPARE = auto()
+    SPARE_BYTES = auto()
+    SCRATCH = auto()
+    SCRATCH_BYTES = auto()
+    SCRATCH_ZEROED = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Extent:
+    index: str
+
+
+@dataclass(frozen=True, slots=True)
+class Array:
+    """The address of a tensor's `values`, or of the `pos` or `crd` of one of its levels.
+
+    An assembled target has `pos` (entries before each row) and `rows` (each row's coordinate) at level 0,
+    and a `crd` for each of the remaining keys.
+    """
+
+    access: Access
+    part: str
+    level: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Stride:
+    """In elements."""
+
+    access: Access
+    mode: int
+
+
+@dataclass(frozen=True, slots=True)
+class Weight:
+    """The work for one position at `level` of the tensor that is shared out."""
+
+    level: int
+
+
+@dataclass(frozen=True, slots=True)
+class Buffer:
+    """The offset of an array in each thread's scratch memory: `size` bytes times the extents of `indices`."""
+
+    label: str
+    size: int
+    indices: tuple[str, ...]
+    zeroed: bool = False
+
+
+Slot = Extent | Array | Stride | Weight | Buffer
+
+
+@dataclass(frozen=True, slots=True)
+class Stage:
+    """The C functions that compute one whole tensor.
+
+    `name` is the loop nest over a range of rows. `name_count` first counts the entries of an assembled
+    target. `name_work` and `name_fibre` exist where `sharing` has a tensor to weigh and rows to split.
+    """
+
+    name: str
+    target: Access
+    slots: tuple[Slot, ...]
+    sharing: Sharing
+    clears: bool  # the target must be zero beforehand
+    copies: Access | None = None  # the dense operand that this stage packs
+
+
+@dataclass(frozen=True, slots=True)
+class Kernel:
+    source: str
+    stages: tuple[Stage, ...]
+    searched: frozenset[str]  # the sparse tensors in which it looks coordinates up

@@ -1,0 +1,138 @@
+"""Stepping down the levels of sparse tensors as loops bind their indices."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from sparseauto.errors import ScheduleError
+from sparseauto.lowering.code import horner
+from sparseauto.lowering.function import Function
+from sparseauto.lowering.kernel import Buffer
+from sparseauto.lowering.scope import Cursor, Scope
+from sparseauto.notation.nodes import Access
+from sparseauto.scheduling.iteration import keys
+from sparseauto.scheduling.tree import Stmt, Where, leaves, reads, target_of, walk
+
+
+def depths(stmt: Stmt) -> dict[Access, int]:
+    """The sparse tensors that exist before `stmt` runs, each with the number of levels that it uses."""
+    inner = {target_of(where.producer).name for where in walk(stmt) if isinstance(where, Where)}
+    targets = [leaf.target for leaf in leaves(stmt)]
+    found = {target.shares: len(keys(target)) for target in targets if target.shares}
+    return found | {a: len(keys(a)) for a in reads(stmt) if a.is_sparse and a.name not in inner}
+
+
+def fibre(out: Function, scope: Scope, access: Access) -> tuple[str, str]:
+    """The range of positions, in the next level of `access`, below its cursor."""
+    cursor = scope.cursor(access)
+    level, parent = len(cursor.positions), cursor.position
+    if access.format.levels[:level].endswith("c"):
+        return parent, f"({parent} + 1)"
+    pos = out.index_array(access, "pos", level)
+    start, stop = f"{pos}[{parent}]", f"{pos}[{parent} + 1]"
+    if access == scope.split and level == 1:
+        start, stop = f"MAX({start}, first)", f"MIN({stop}, last)"
+    if cursor.present:
+        start, stop = f"({cursor.present} ? {start} : 0)", f"({cursor.present} ? {stop} : 0)"
+    return start, stop
+
+
+def positions_in(out: Function, access: Access, level: int, above: str = "1", top: int = 0) -> list[str]:
+    """How many positions of each level from `top` to `level` lie below the first `above` of the one before."""
+    counts = []
+    for here in range(top, level + 1):
+        if access.format.levels[here] == "d":
+            above = f"{above} * {out.extent(access.stored[here])}"
+        elif not access.format.levels[:here].endswith("c"):
+            above = f"(int64_t){out.index_array(access, 'pos', here)}[{above}]"
+        counts.append(above)
+    return counts
+
+
+def descend(out: Function, scope: Scope, access: Access, position: str, present: str | None) -> Scope:
+    cursor = Cursor((*scope.cursor(access).positions, position), present, scope.loops, out.code.reserve())
+    return replace(scope, cursors={**scope.cursors, access: cursor})
+
+
+def start_merges(
+    out: Function, scope: Scope, body: Stmt, index: str, lead: Access | None
+) -> dict[Access, tuple[str, str]]:
+    """Before an ascending loop over `index`: a running position and its limit in each fibre to merge with."""
+    merges = {}
+    for access, depth in depths(body).items():
+        level = len(scope.cursor(access).positions)
+        if access == lead or access.name in scope.workspaces or level >= depth:
+            continue
+        if access.stored[level] == index and access.format.levels[level] == "s":
+            if not _is_worth_a_map(out, scope.cursor(access), index, scope.loops + 1):
+                start, stop = fibre(out, scope, access)
+                position = out.fresh("q")
+                out.code.line(f"int64_t {position} = {start};")
+                merges[access] = position, out.integer("end", stop)
+    return merges
+
+
+def advance(out: Function, scope: Scope, body: Stmt, merges: dict[Access, tuple[str, str]]) -> Scope:
+    """Finds the position of each sparse tensor in `body` at every level whose index is now bound."""
+    for access, depth in depths(body).items():
+        if access.name in scope.workspaces:
+            scope = _find_entry(scope, access)
+            continue
+        for level in range(len(scope.cursor(access).positions), depth):
+            index, cursor = access.stored[level], scope.cursor(access)
+            if index not in scope.bound:
+                break
+            if index in scope.blocked or cursor.unrolled or access.format.levels[level] == "c":
+                raise ScheduleError(
+                    f"{access.name} would be searched for index {index}, which needs a plain loop and a "
+                    "level of kind 'd' or 's'; leave that loop as it is, or change the format"
+                )
+            coordinate = scope.bound[index][0].coordinate
+            if access.format.levels[level] == "d":
+                position, present = horner(cursor.position, [(out.extent(index), coordinate)]), cursor.present
+            else:
+                position, present = _search(out, scope, access, coordinate, merges.pop(access, None))
+            scope = descend(out, scope, access, position, present)
+    return scope
+
+
+def _find_entry(scope: Scope, access: Access) -> Scope:
+    path = keys(access)
+    if scope.cursor(access).positions or not all(index in scope.bound for index in path):
+        return scope
+    entry = tuple(scope.bound[index][0].coordinate for index in path)
+    position, present = scope.workspaces[access.name].find(entry)
+    return replace(scope, cursors={**scope.cursors, access: Cursor((position,) * len(path), present)})
+
+
+def _is_worth_a_map(out: Function, cursor: Cursor, index: str, loops: int) -> bool:
+    """Whether one fibre is searched from so deep inside other loops that spreading it out pays."""
+    return cursor.place is not None and loops > cursor.loops + 1 and index not in out.spec.vast
+
+
+def _search(
+    out: Function, scope: Scope, access: Access, coordinate: str, merge: tuple[str, str] | None
+) -> tuple[str, str]:
+    cursor = scope.cursor(access)
+    level, found = len(cursor.positions), out.fresh("found")
+    index, crd = access.stored[level], out.index_array(access, "crd", level)
+    start, stop = fibre(out, scope, access)
+    out.unit.searched.add(access.name)
+    if cursor.place and not merge and _is_worth_a_map(out, cursor, index, scope.loops):
+        # Positions belong to one fibre each, so what earlier fibres left in the map needs no clearing.
+        c_type, label = out.index_type(access), f"{out.label(access)}_map{level}"
+        table = out.scratch(Buffer(label, 8 if c_type == "int64_t" else 4, (index,), zeroed=True), c_type)
+        first, count = out.fresh("start"), out.fresh("count")
+        cursor.place.line(f"const int64_t {first} = {start}, {count} = {stop} - {first};")
+        cursor.place.line(f"for (int64_t p = {first}; p < {first} + {count}; p++) {table}[{crd}[p]] = p + 1;")
+        position = out.integer("q", f"{table}[{coordinate}] - 1")
+        out.code.line(f"const int {found} = (uint64_t)({position} - {first}) < (uint64_t){count};")
+        return position, found
+    out.unit.headers.add("seek.h")
+    if merge:
+        position, stop = merge
+        out.code.line(f"{position} = SEEK({crd}, {position}, {stop}, {coordinate});")
+    else:
+        position = out.integer("q", f"BISECT({crd}, {start}, {stop}, {coordinate})")
+    out.code.line(f"const int {found} = {position} < {stop} && {crd}[{position}] == {coordinate};")
+    return position, found

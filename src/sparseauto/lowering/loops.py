@@ -1,0 +1,172 @@
+"""One `forall` as C loops: over a range, a fibre or a workspace; singly, by tiles, or in pieces."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from sparseauto.errors import ScheduleError
+from sparseauto.lowering import levels
+from sparseauto.lowering.code import plus
+from sparseauto.lowering.function import Function
+from sparseauto.lowering.memory import CACHE_LINE, place_of
+from sparseauto.lowering.scope import Cursor, Piece, Scope, Tile
+from sparseauto.notation.nodes import Access
+from sparseauto.scheduling.iteration import keys, lead_of, required_by
+from sparseauto.scheduling.strips import cascade, strips
+from sparseauto.scheduling.tree import Assign, Forall, Step, leaves, reads
+
+PREFETCH_AHEAD = 8  # entries between a prefetch and its use
+PREFETCH_BYTES = 512  # the hardware follows a longer row by itself
+
+Body = Callable[[Scope], None]
+
+
+def walked(scope: Scope, loop: Forall) -> Access | None:
+    """The sparse tensor or workspace whose coordinates `loop` visits."""
+    if loop.index in scope.tiles:
+        return scope.tiles[loop.index].lead
+    lead = lead_of(loop, scope.bound)
+    if lead and lead.name in scope.workspaces and (len(keys(lead)) > 1 or loop.step is not Step.ONE):
+        return None
+    return lead
+
+
+def lower_loop(out: Function, scope: Scope, loop: Forall, body: Body, rows: bool = False) -> None:
+    """With `rows`, the loop covers only the range [begin, end) that its function was given."""
+    index, lead = loop.index, walked(scope, loop)
+    if lead and lead.name in scope.workspaces:
+        return _over_workspace(out, scope, loop, lead, body)
+    if rows:
+        start, stop = "begin", "end"
+    elif index in scope.tiles:
+        start, stop = scope.tiles[index][:2]
+    else:
+        start, stop = levels.fibre(out, scope, lead) if lead else ("0", out.extent(index))
+    counter = out.fresh("p" if lead else f"{out.label(index)}_at")
+
+    if loop.step is Step.TILE:
+        stop = out.integer("end", stop)
+        with out.code.block(
+            f"for (int64_t {counter} = {start}; {counter} < {stop}; {counter} += {loop.size})"
+        ):
+            tile = Tile(counter, out.integer("end", f"MIN({counter} + {loop.size}, {stop})"), loop.size, lead)
+            return body(replace(scope, tiles={**scope.tiles, index: tile}, loops=scope.loops + 1))
+    if loop.step is Step.VECTOR and lead:
+        raise ScheduleError(f"index {index} walks the entries of {lead.name} and cannot be vectorised")
+
+    merges = levels.start_merges(out, scope, loop.body, index, lead)
+
+    def iteration(widths: tuple[int, ...], repeats: bool) -> None:
+        inner = _bind(out, replace(scope, loops=scope.loops + repeats), loop, lead, counter, widths)
+        if loop.prefetch and lead:
+            _prefetch(out, inner, loop, lead)
+        inner = levels.advance(out, inner, loop.body, dict(merges))
+        if lead and not scope.fresh and not rows and index not in scope.tiles:
+            _leap(out, inner, loop, lead, counter, stop, merges)
+        body(inner)
+
+    lanes = out.numbers.lanes if loop.step is Step.VECTOR else 1
+    size = 1 if loop.step is Step.ONE else loop.size or out.spec.registers // 4
+    if start == "0" and stop.isdigit():
+        for first, last, widths in strips(int(stop), lanes, size):
+            span = sum(widths)
+            header = f"for (int64_t {counter} = {first}; {counter} < {last}; {counter} += {span})"
+            with out.code.block(header if last - first > span else ""):
+                if last - first == span:
+                    out.code.line(f"const int64_t {counter} = {first};")
+                iteration(widths, last - first > span)
+        return None
+    out.code.line(f"int64_t {counter} = {start};")
+    stop = out.integer("end", stop)
+    for widths in cascade(lanes, size, innermost=isinstance(loop.body, Assign)):
+        span = sum(widths)
+        with out.code.block(f"for (; {plus(counter, span - 1)} < {stop}; {counter} += {span})"):
+            iteration(widths, True)
+    return None
+
+
+def _bind(
+    out: Function, scope: Scope, loop: Forall, lead: Access | None, counter: str, widths: tuple[int, ...]
+) -> Scope:
+    index, pieces, offset = loop.index, [], 0
+    for lanes in widths:
+        coordinate = at = plus(counter, offset)
+        if lead:
+            crd = out.index_array(lead, "crd", lead.stored.index(index))
+            coordinate = out.integer(f"{out.label(index)}_at", f"{crd}[{at}]")
+        pieces.append(Piece(coordinate, at, offset, lanes))
+        offset += lanes
+    blocked = scope.blocked + (index,) * (offset > 1)
+    scope = replace(scope, bound={**scope.bound, index: tuple(pieces)}, blocked=blocked)
+    if lead:
+        scope = levels.descend(out, scope, lead, counter, None)
+        if offset > 1:
+            scope = replace(
+                scope, cursors={**scope.cursors, lead: replace(scope.cursor(lead), unrolled=index)}
+            )
+    return scope
+
+
+def _over_workspace(out: Function, scope: Scope, loop: Forall, lead: Access, body: Body) -> None:
+    workspace, counter = scope.workspaces[lead.name], out.fresh("e")
+    with out.code.block(f"for (int64_t {counter} = 0; {counter} < {workspace.count}; {counter}++)"):
+        coordinate, position = workspace.entry(counter)
+        coordinate = out.integer(f"{out.label(loop.index)}_at", coordinate)
+        inner = replace(
+            scope,
+            bound={**scope.bound, loop.index: (Piece(coordinate, counter),)},
+            cursors={**scope.cursors, lead: Cursor((position,))},
+            loops=scope.loops + 1,
+        )
+        body(levels.advance(out, inner, loop.body, {}))
+
+
+def _leap(
+    out: Function,
+    scope: Scope,
+    loop: Forall,
+    lead: Access,
+    counter: str,
+    stop: str,
+    merges: dict[Access, tuple[str, str]],
+) -> None:
+    """After a miss in an intersection, moves the lead up to the other fibre's next coordinate."""
+    needed = required_by(loop.body)
+    crd = out.index_array(lead, "crd", lead.stored.index(loop.index))
+    for access, (position, limit) in merges.items():
+        if access in needed:
+            other = f"{out.index_array(access, 'crd', access.stored.index(loop.index))}[{position}]"
+            out.code.line(f"if ({position} >= {limit}) break;")
+            with out.code.block(f"if ({other} != {scope.bound[loop.index][0].coordinate})"):
+                out.code.line(f"{counter} = SEEK({crd}, {counter} + 1, {stop}, {other}) - 1;")
+                out.code.line("continue;")
+
+
+def _prefetch(out: Function, scope: Scope, loop: Forall, lead: Access) -> None:
+    """Asks for the dense rows that a later iteration will gather."""
+    level = lead.stored.index(loop.index)
+    last = out.fresh("final")
+    out.opening.line(f"const int64_t {last} = {levels.positions_in(out, lead, level)[-1]} - 1;")
+    touched = dict.fromkeys(reads(loop.body) + [leaf.target for leaf in leaves(loop.body)][-1:])
+    made = {leaf.target.name for leaf in leaves(loop.body)} - {scope.result}
+    for access in touched:
+        if access.is_sparse or loop.index not in access.indices or access.name in {*scope.temporaries, *made}:
+            continue
+        row = access.stored[access.stored.index(loop.index) + 1 :]
+        elements = math.prod(
+            sum(piece.lanes for piece in scope.bound[index])
+            if index in scope.bound
+            else out.widths.get(index, 64)
+            for index in row
+        )
+        for piece in scope.bound[loop.index]:
+            at = {index: scope.bound.get(index, (Piece("0", "0"),))[0] for index in access.indices}
+            ahead = f"{out.index_array(lead, 'crd', level)}[MIN({piece.counter} + {PREFETCH_AHEAD}, {last})]"
+            at[loop.index] = Piece(out.integer("ahead", ahead), "0")
+            place = place_of(out, scope, access, at)
+            for offset in range(0, min(elements * out.numbers.dtype.itemsize, PREFETCH_BYTES), CACHE_LINE):
+                out.code.line(
+                    f"__builtin_prefetch((const char *)({place.array} + {place.offset}) + {offset});"
+                )

@@ -1,0 +1,71 @@
+"""A whole schedule as one C file."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from importlib import resources
+
+from sparseauto.lowering.function import Unit
+from sparseauto.lowering.functions import definitions
+from sparseauto.lowering.kernel import Kernel, Specialisation
+from sparseauto.lowering.numbers import Numbers
+from sparseauto.lowering.stages import lower_stage
+from sparseauto.notation.nodes import Access, map_accesses
+from sparseauto.scheduling.strips import lanes_of
+from sparseauto.scheduling.tracking import tracked
+from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt, map_leaves, nest, stages
+
+# Sums two copies of a target.
+_ADD = """\
+void add_to(real *total, const real *part, int64_t bytes) {{
+  int64_t at = 0, count = bytes / sizeof(real);
+  for (; at + {lanes} <= count; at += {lanes}) *(v{lanes} *)(total + at) = {vectors};
+  for (; at < count; at++) total[at] = {scalars};
+}}"""
+
+
+def lower_program(root: Stmt, spec: Specialisation) -> Kernel:
+    numbers = Numbers(spec.dtype, lanes_of(spec.dtype, spec.vector_bytes))
+    unit = Unit(spec, numbers)
+    root, copies = _with_copies(tracked(root, spec.exact), spec)
+    lowered, functions = [], []
+    work = [(_copying(copy, source), source) for copy, source in copies.items()]
+    for number, (stmt, source) in enumerate([*work, *((stmt, None) for stmt in stages(root))]):
+        stage, text = lower_stage(unit, stmt, f"stage{number}")
+        lowered.append(replace(stage, copies=source))
+        functions.append(text)
+    vector = f"*(const v{numbers.lanes} *)"
+    adding = _ADD.format(
+        lanes=numbers.lanes,
+        vectors=numbers.add(f"{vector}(total + at)", f"{vector}(part + at)"),
+        scalars=numbers.add("total[at]", "part[at]"),
+    )
+    headers = [resources.files(__package__).joinpath(name).read_text() for name in sorted(unit.headers)]
+    parts = [numbers.prelude(), definitions(unit.calls, spec.dtype), *headers, *functions, adding]
+    text = "\n\n".join(part.strip() for part in parts if part) + "\n"
+    return Kernel(text, tuple(lowered), frozenset(unit.searched))
+
+
+def _with_copies(root: Stmt, spec: Specialisation) -> tuple[Stmt, dict[Access, Access]]:
+    """`root` reading copies of the dense operands that it wants packed or in another order."""
+    given = {access.name: access.format for access in spec.given}
+    copies: dict[Access, Access] = {}
+
+    def copied(access: Access) -> Access:
+        if access.name not in given or (
+            access.format == given[access.name] and access.name not in spec.packed
+        ):
+            return access
+        copy = replace(access, name=f"{access.name} packed {access.format.order}")
+        if not any(made.name == copy.name for made in copies):
+            copies[copy] = replace(access, format=given[access.name])
+        return copy
+
+    def reading_copies(leaf: Assign) -> Assign:
+        return Assign(leaf.target, tuple(map_accesses(factor, copied) for factor in leaf.factors))
+
+    return map_leaves(root, reading_copies), copies
+
+
+def _copying(copy: Access, source: Access) -> Stmt:
+    return nest(copy.stored[:-1], Forall(copy.stored[-1], Assign(copy, (source,)), Step.VECTOR, 4))

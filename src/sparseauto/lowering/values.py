@@ -1,0 +1,69 @@
+"""Element-wise arithmetic in a stretch of straight-line code, each value computed once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+
+from sparseauto.lowering.function import Function
+from sparseauto.lowering.memory import place_of
+from sparseauto.lowering.numbers import Value
+from sparseauto.lowering.scope import Instance, Scope
+from sparseauto.notation.nodes import Access, Addition, Call, Constant, Node, Product, accesses
+
+
+def varies_with(scope: Scope, node: Node) -> set[str]:
+    return {index for access in accesses(node) for index in scope.varies_with(access)}
+
+
+class Values:
+    def __init__(self, out: Function, scope: Scope) -> None:
+        self._out, self._scope = out, scope
+        self._known: dict[str, Value] = {}
+
+    def named(self, value: Value) -> Value:
+        if value.text.isidentifier():
+            return value
+        if value.text not in self._known:
+            self._known[value.text] = self._out.define(*value)
+        return self._known[value.text]
+
+    def of(self, node: Node, at: Instance) -> Value:
+        numbers = self._out.numbers
+        match node:
+            case Access():
+                place = place_of(self._out, self._scope, node, at)
+                return self.named(Value(place.load(), place.lanes))
+            case Constant(number):
+                return self.named(Value(numbers.constant(number), 1))
+            case Product(factors):
+                return self.named(self.product(factors, at))
+            case Addition(terms):
+                return reduce(
+                    lambda a, b: self.named(Value(numbers.add(a.text, b.text), max(a.lanes, b.lanes))),
+                    (self.of(term, at) for term in terms),
+                )
+            case Call(function, argument):
+                value = self.of(argument, at)
+                self._out.unit.calls.add((function, value.lanes))
+                return self.named(Value(f"{function}_{value.lanes}({value.text})", value.lanes))
+        raise AssertionError(f"{node} is not element-wise")
+
+    def product(self, factors: Sequence[Node], at: Instance, start: Value | None = None) -> Value:
+        """The last multiplication is left unnamed, so that it can fuse with an addition."""
+        numbers = self._out.numbers
+        plain, divisors = [], []
+        for factor in factors:
+            if isinstance(factor, Call) and factor.function == "reciprocal" and numbers.dtype.kind == "f":
+                divisors.append(factor.argument)
+            else:
+                plain.append(factor)
+        # Partial products that many pieces have in common come first.
+        plain.sort(key=lambda factor: len(varies_with(self._scope, factor).intersection(self._scope.blocked)))
+        values = sorted((self.of(factor, at) for factor in plain), key=lambda value: value.lanes > 1)
+        total, *rest = ([start] if start else []) + values or [self.of(Constant(1), at)]
+        for value in rest:
+            total = Value(numbers.multiply(self.named(total).text, value.text), max(total.lanes, value.lanes))
+        for value in (self.of(divisor, at) for divisor in divisors):
+            total = Value(f"{self.named(total).text} / {value.text}", max(total.lanes, value.lanes))
+        return total

@@ -1,0 +1,200 @@
+"""The best perfect loop nests around one assignment: their order, vectors and register blocks."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+from sparseauto.notation.nodes import Access, Node, Product, accesses, free_indices, map_accesses
+from sparseauto.optimizer import constants as c
+from sparseauto.optimizer.costs import Model
+from sparseauto.optimizer.loops import Loop
+from sparseauto.scheduling.iteration import is_assembled, keys, required
+from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt
+
+MOST_ORDERS = 24
+Spec = tuple[str, Step, int]
+
+
+class Option(NamedTuple):
+    cycles: float
+    bytes: float
+    stmt: Stmt
+
+
+@dataclass(eq=False, slots=True)
+class Task:
+    """`target += product of factors`, with what the search often asks about it. Equal tasks are one object."""
+
+    target: Access
+    factors: tuple[Node, ...]
+    indices: tuple[str, ...]  # those of sparse levels first, in storage order
+    needed: tuple[Access, ...]  # the sparse tensors that loops may walk
+    sparse: tuple[Access, ...]  # all of them, and a sparse target
+    dense: tuple[Access, ...]
+
+
+class Nests:
+    def __init__(self, model: Model) -> None:
+        self.model, self.problem = model, model.problem
+        self.task = cache(self._task)
+        self.effort = 0
+
+    def _task(self, target: Access, factors: tuple[Node, ...]) -> Task:
+        product = Product(factors)
+        needed = (*required(product), *([target.shares] if target.shares else []))
+        used = dict.fromkeys([*accesses(product), target])
+        sparse = tuple(access for access in used if access.is_sparse)
+        free = {*free_indices(product), *target.indices}
+        levels = [index for access in (target, *needed) for index in keys(access) if index in free]
+        indices = tuple(dict.fromkeys([*levels, *target.stored, *free_indices(product)]))
+        dense = tuple(access for access in used if not access.is_sparse)
+        return Task(target, factors, indices, tuple(dict.fromkeys(needed)), sparse, dense)
+
+    def open(self, loop: Loop, task: Task, spec: Spec, fixed: Access | None) -> Loop | None:
+        """The loop `spec` inside `loop`, or None if the sparse levels forbid it. `fixed` keeps its order."""
+        index, step, size = spec
+        self.effort += 1
+        if (
+            fixed
+            and index in keys(fixed)
+            and not loop.opened.issuperset(keys(fixed)[: keys(fixed).index(index)])
+        ):
+            return None
+        tile = loop.tile.index if loop.tile else None
+        holders = [access for access in task.sparse if index in access.indices]
+        if tile not in (None, index) and any(tile in access.indices for access in holders):
+            return None
+        loops = self.model.loops
+        inner = loops.open(loop, index, step, size, loops.following(loop, index, task.needed))
+        if step is Step.ONE:
+            return inner
+        if inner.lead and (step is Step.VECTOR or inner.lead.name in self.model.statistics.locals):
+            return None
+        for access in holders if step is not Step.TILE else ():
+            path = keys(
+                access if access is task.target else self.model.statistics.layout(access, inner.order)
+            )
+            # Pieces side by side share one position in every level but the one that they walk.
+            walks = inner.lead and inner.lead.name == (access.shares or access).name and path[-1] == index
+            if index in path and not (
+                walks and inner.lead and inner.lead.indices == (access.shares or access).indices
+            ):
+                return None
+        return inner
+
+    def best(self, loop: Loop, task: Task, fixed: Access | None, limit: float, orders: int) -> list[Option]:
+        """For each of the first `orders` orders of the long loops, its best nest, if that is below `limit`."""
+        left = [index for index in task.indices if index not in loop.opened]
+        long = [index for index in left if index not in self.problem.widths]
+        short = [index for index in left if index in self.problem.widths]
+        least = self.problem.volume(short) / self.model.loops.lanes * c.OPERATION * self.model.vector_factor
+        found = []
+        for order in itertools.islice(itertools.permutations(long), orders):
+            plain = self._chain(loop, task, [(index, Step.ONE, 0) for index in order], fixed)
+            if plain is None or plain.runs * least >= limit:
+                continue
+            best = None
+            for specs in self._blockings(loop, task, order, short):
+                if inner := self._chain(loop, task, specs, fixed):
+                    self.effort += 5
+                    cost = self.model.leaf(inner, task.target, task.factors)
+                    cycles = cost.cycles + sum(each.cycles for each in inner.chain[len(loop.chain) :])
+                    if cycles < (best[0] if best else limit):
+                        best = cycles, inner, cost.readings
+            if best:
+                cycles, inner, readings = best
+                layouts = dict(
+                    zip(self.model.parts(task.factors)[0], (r.access for r in readings), strict=True)
+                )
+                stmt: Stmt = Assign(
+                    task.target, tuple(map_accesses(f, layouts.__getitem__) for f in task.factors)
+                )
+                for each in reversed(inner.chain[len(loop.chain) :]):
+                    stmt = self.forall(each, task, stmt)
+                transposed = sum(r.copied for a, r in zip(layouts, readings, strict=True) if a != r.access)
+                found.append(Option(cycles, transposed, stmt))
+        return found
+
+    def forall(self, loop: Loop, task: Task, body: Stmt) -> Forall:
+        rivals = sum(loop.index in access.indices for access in task.needed)
+        lead = loop.lead.name if loop.lead and rivals > 1 else None
+        return Forall(
+            loop.index, body, loop.step, loop.size, prefetch=self._prefetches(loop, task), lead=lead
+        )
+
+    def _prefetches(self, loop: Loop, task: Task) -> bool:
+        """Whether `loop` gathers rows of a tensor that the nearer caches cannot hold."""
+        statistics = self.model.statistics
+        if not loop.lead or loop.lead.name in statistics.locals or loop.step is Step.TILE or not loop.outer:
+            return False
+        return any(
+            loop.index in access.stored[:-1] and statistics.bytes(access) > self.problem.machine.l3 / 4
+            for access in task.dense
+        )
+
+    def _chain(self, loop: Loop, task: Task, specs: list[Spec], fixed: Access | None) -> Loop | None:
+        inner: Loop | None = loop
+        for spec in specs:
+            inner = inner and self.open(inner, task, spec, fixed)
+        return inner
+
+    def _blockings(
+        self, loop: Loop, task: Task, long: tuple[str, ...], short: list[str]
+    ) -> Iterator[list[Spec]]:
+        """Loops through the target go outside and sums inside, so that a block stays in registers."""
+        target, volume = task.target.indices, self.problem.volume
+        cut = max((place + 1 for place, index in enumerate(long) if index in target), default=0)
+        outer = [*long[:cut], *(index for index in task.target.stored if index in short)]
+        inner = [*long[cut:], *(index for index in short if index not in target)]
+
+        vectors: list[str | None] = [None]
+        if not any(loop.vector in self.model.varies(access) for access in (*task.dense, *task.sparse)):
+            ends = [
+                access.stored[-1] for access in (task.target, *task.dense, *task.sparse) if access.indices
+            ]
+            fit = [i for i in dict.fromkeys(ends + short) if i in (*short, *outer[cut - 1 : cut], *long[-1:])]
+            fit = [i for i in fit if volume([i]) > 1 and not any(i in keys(access) for access in task.sparse)]
+            if self.model.loops.lanes > 1 and not (loop.tile and loop.tile.lead and fit == [loop.tile.index]):
+                vectors = [*fit[:3]] if any(volume([i]) >= 4 for i in fit) else [*fit[:3], None]
+
+        for vector in vectors:
+            rest = [index for index in outer if index != vector]
+            rows = (
+                [i for i in rest[:-3:-1] if volume([i]) > 1 and i not in long[: max(cut - 1, 0)]]
+                if inner
+                else []
+            )
+            if is_assembled(task.target):
+                rows = [index for index in rows if index not in keys(task.target)]
+            sums = [index for index in inner[-1:] if index != vector and index in long]
+            for row in (None, *rows, *sums):
+                yield self._specs(outer, inner, vector, row)
+
+    def _specs(self, outer: list[str], inner: list[str], vector: str | None, row: str | None) -> list[Spec]:
+        registers, lanes = self.problem.machine.registers, self.model.loops.lanes
+        most = (
+            registers // 8 if row in outer and vector in outer else registers // 2 if vector in outer else 8
+        )
+        vectors = self._even(vector, lanes, most) if vector else 1
+        rows = 4
+        if row in outer and vector in outer:
+            rows = self._even(row, 1, min(8, registers * 3 // 4 // vectors))
+        blocks = {vector: (Step.VECTOR, vectors), row: (Step.UNROLL, rows)}
+        order = [i for part in (outer, inner) for i in sorted(part, key=lambda i: (i == vector, i == row))]
+        return [(index, *blocks.get(index, (Step.ONE, 0))) for index in order]
+
+    def _even(self, index: str | None, lanes: int, most: int) -> int:
+        """The size, up to `most`, that cuts a known extent into the fewest and most even strips."""
+        if index not in self.problem.widths:
+            return min(most, 4) if lanes > 1 else most
+        pieces = max(1, self.problem.extents[str(index)] // lanes)
+        return math.ceil(pieces / math.ceil(pieces / most))
+
+    def strip_size(self, index: str) -> int:
+        """For a vector loop around several assignments, each of which needs registers."""
+        return self._even(index, self.model.loops.lanes, self.problem.machine.registers // 4)

@@ -1,0 +1,54 @@
+"""The facts that a schedule is chosen for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from sparseauto.formats import Format
+from sparseauto.machine import Machine
+
+
+class Pattern(Protocol):
+    """Statistics of a sparse tensor; `Tensor` offers them."""
+
+    @property
+    def nnz(self) -> float: ...
+
+    def distinct(self, modes: frozenset[int]) -> float: ...
+
+    def skew(self, mode: int) -> float: ...
+
+    def heaviest(self, mode: int) -> float: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    extents: Mapping[str, int]
+    widths: frozenset[str]  # the indices whose extents are compiled in
+    dtype: np.dtype[Any]
+    formats: Mapping[str, Format]  # of each operand, as it arrives
+    patterns: Mapping[str, Pattern]  # of each sparse operand
+    machine: Machine
+    threads: int
+    memory_limit: int
+    kept: frozenset[str] = frozenset()  # operands that keep their other layouts from call to call
+    rebuilt: frozenset[str] = frozenset()  # operands that each call converts, whatever the schedule
+    scattered: frozenset[str] = frozenset()  # dense operands with no stride of one element
+    exact: bool = False  # temporaries keep their pattern even when the result is dense
+
+    def volume(self, indices: Iterable[str]) -> float:
+        return math.prod(float(max(self.extents.get(index, 1), 1)) for index in indices)
+
+    @property
+    def entries(self) -> float:
+        return sum(pattern.nnz for pattern in self.patterns.values())
+
+    def is_vast(self, indices: Iterable[str], size: float = 4) -> bool:
+        """Whether an array of `size`-byte places for all of `indices` would dwarf the data, in each thread."""
+        volume, room = self.volume(indices), min(self.memory_limit / self.threads, 2**30)
+        return volume > 32 * self.entries + 2**16 or volume * size > room

@@ -1,0 +1,34 @@
+"""Statistics that outlive the operand they were measured on."""
+
+from __future__ import annotations
+
+import math
+
+from sparseauto.storage import Tensor
+
+
+class Summary:
+    """Asks `tensor` until `release`; after that it estimates whatever was never asked."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.nnz = tensor.nnz
+        self._tensor: Tensor | None = tensor
+        self._distinct: dict[frozenset[int], float] = {}
+        modes = range(tensor.ndim)
+        self._modes = [(tensor.distinct(frozenset([m])), tensor.skew(m), tensor.heaviest(m)) for m in modes]
+
+    def release(self) -> None:
+        self._tensor = None
+
+    def distinct(self, modes: frozenset[int]) -> float:
+        if modes not in self._distinct:
+            if self._tensor is None:
+                return min(self.nnz, math.prod(self._modes[mode][0] for mode in modes))
+            self._distinct[modes] = self._tensor.distinct(modes)
+        return self._distinct[modes]
+
+    def skew(self, mode: int) -> float:
+        return self._modes[mode][1]
+
+    def heaviest(self, mode: int) -> float:
+        return self._modes[mode][2]

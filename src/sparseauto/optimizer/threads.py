@@ -1,0 +1,71 @@
+"""How many threads and chunks a stage gets, and how long it then takes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from sparseauto.optimizer import constants as c
+from sparseauto.optimizer.costs import Model
+from sparseauto.scheduling.iteration import arrives_in_order, is_assembled, keys
+from sparseauto.scheduling.sharing import Sharing, Writes, sharing_of
+from sparseauto.scheduling.tree import Forall, Stmt, target_of
+
+CHUNKS_PER_THREAD = 16
+SMALLEST_CHUNK = 20_000.0  # cycles
+SPARE_SHARE = 0.03  # of a stage's cycles, at most, for more spare blocks than it has threads
+
+
+class Timing(NamedTuple):
+    cycles: float  # from start to end
+    threads: int
+    chunks: int
+    bytes: float  # of spare blocks and workspaces
+
+
+def own_keys(stage: Stmt, sharing: Sharing) -> tuple[str, ...]:
+    """The keys that tell entries apart in the workspace of an assembled stage."""
+    return keys(target_of(stage))[bool(sharing.index) :]
+
+
+def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
+    """The best use of the threads for a stage of `cycles` in all, with `room` bytes to spare."""
+    problem, statistics = model.problem, model.statistics
+    target, sharing = target_of(stage), sharing_of(stage)
+    size, workspace = statistics.bytes(target), 0.0
+    if is_assembled(target):
+        own, entries = own_keys(stage, sharing), statistics.distinct(target, keys(target))
+        each = c.APPENDED_ENTRY
+        if not arrives_in_order(stage.body if isinstance(stage, Forall) and sharing.index else stage, own):
+            hashed = model.is_hashed(target, own)
+            each = c.HASHED_ENTRY if hashed else c.TABLE_ENTRY
+            workspace = 0.0 if hashed else problem.volume(own) * (size / entries + 5)
+        cycles = cycles * c.COUNTING_PASS + entries * each + size * c.BYTE_FROM_MEMORY + 5 * c.STAGE
+    elif sharing.lead and not target.shares:
+        cycles += size * model.byte_cost(2 * size)  # cleared beforehand
+
+    best = Timing(cycles + c.STAGE, 1, 1, workspace)
+    if sharing.index is None:
+        return best
+    rows = statistics.positions(sharing.lead, 1) if sharing.lead else problem.volume([sharing.index])
+    largest = 1 / rows
+    if sharing.splits and sharing.weighed:
+        largest = 1 / statistics.positions(sharing.weighed, 2)
+    elif sharing.weighed:
+        largest = statistics.patterns[sharing.weighed.name].heaviest(sharing.weighed.format.order[0])
+    block = {Writes.COPIES: size, Writes.CARRIED: size / rows}.get(sharing.writes, 0.0)
+    block_cycles = block * (0.05 + 2 * model.byte_cost(2 * block))
+    forced = isinstance(stage, Forall) and stage.parallel
+    threads = problem.threads
+    while threads > 1:
+        most = min(cycles / SMALLEST_CHUNK, SPARE_SHARE * cycles / (block_cycles + 1), room / (block + 1))
+        chunks = threads * int(max(1, min(CHUNKS_PER_THREAD, most / threads)))
+        # A row's spare block is written only if that row is cut.
+        spares = (chunks if sharing.writes is Writes.COPIES else 1) * block_cycles
+        elapsed = max(cycles / threads, cycles * largest) + spares / threads + c.FORK + c.STAGE
+        option = Timing(elapsed, threads, chunks, (chunks - 1) * block + threads * workspace)
+        if option.bytes <= room and (option.cycles < best.cycles or (forced and best.threads == 1)):
+            best = option
+            if forced:
+                break
+        threads //= 2
+    return best

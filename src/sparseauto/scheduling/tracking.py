@@ -1,0 +1,59 @@
+"""Temporaries that remember which of their entries exist.
+
+A dense temporary forgets the pattern of the sparse operands behind it. Where a pattern is being
+assembled, that would make the result depend on the schedule, so such temporaries become sparse.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from sparseauto.notation.nodes import Access, map_accesses
+from sparseauto.scheduling.iteration import is_assembled, is_linear_in, required_by
+from sparseauto.scheduling.patterns import sparse_target
+from sparseauto.scheduling.tree import (
+    Assign,
+    Forall,
+    Step,
+    Stmt,
+    Where,
+    map_branches,
+    map_leaves,
+    target_of,
+    walk,
+)
+
+# An index of extent 1 that is always bound: the key of a temporary that exists either whole or not at all.
+WHOLE = ""
+
+
+def tracked(stmt: Stmt, always: bool = False) -> Stmt:
+    """`stmt` with sparse temporaries wherever they feed an assembled target, or `always`."""
+    if isinstance(stmt, Where) and (always or is_assembled(target_of(stmt))):
+        old, sources = target_of(stmt.producer), tuple(required_by(stmt.producer))
+        if sources and not old.is_sparse and is_linear_in(stmt.consumer, old.name):
+            new = sparse_target(old, sources)
+            if not new.is_sparse:
+                stored = (WHOLE, *old.stored)
+                new = Access.dense(old.name, stored).laid_out(stored, "s" + old.format.levels)
+            stmt = with_tensor(stmt, new)
+    stmt = map_branches(stmt, lambda branch: tracked(branch, always))
+    if isinstance(stmt, Forall) and stmt.step in (Step.UNROLL, Step.VECTOR) and _has_workspace(stmt):
+        # A workspace holds one iteration at a time.
+        return replace(stmt, step=Step.ONE, size=0)
+    return stmt
+
+
+def with_tensor(stmt: Stmt, new: Access) -> Stmt:
+    """`stmt` with `new` in place of the temporary or result of that name."""
+
+    def swap(access: Access) -> Access:
+        return new if access.name == new.name else access
+
+    return map_leaves(
+        stmt, lambda leaf: Assign(swap(leaf.target), tuple(map_accesses(f, swap) for f in leaf.factors))
+    )
+
+
+def _has_workspace(stmt: Stmt) -> bool:
+    return any(isinstance(inner, Where) and target_of(inner.producer).is_sparse for inner in walk(stmt))
