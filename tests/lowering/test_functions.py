@@ -30,6 +30,8 @@ def sigmoid(x):
 
 ORACLES = {
     "relu": lambda x: np.maximum(x, x.dtype.type(0)),
+    "sign": np.sign,
+    "step": lambda x: np.sign(np.maximum(x, x.dtype.type(0))),
     "leaky_relu": lambda x: np.where(x < 0, x / 100, x),
     "reciprocal": lambda x: 1 / x,
     "sigmoid": sigmoid,
@@ -143,8 +145,8 @@ def test_which_types_have_which_functions():
         return {function for function in FUNCTIONS if supports(function, np.dtype(dtype))}
 
     assert offered("f") == offered("d") == offered("g") == set(FUNCTIONS)
-    assert offered("D") == set(FUNCTIONS) - {"relu", "leaky_relu"}
-    assert offered("i") == offered("?") == {"abs", "conj", "relu", "square"}
+    assert offered("D") == set(FUNCTIONS) - {"relu", "leaky_relu", "sign", "step"}
+    assert offered("i") == offered("?") == {"abs", "conj", "relu", "sign", "square", "step"}
     assert offered("e") == offered("O") == set()
 
 

@@ -50,7 +50,7 @@ def _natural(node: Node, given: Mapping[str, DType]) -> Any:
         case Constant(value):
             return value
     parts = [_natural(child, given) for child in children(node)]
-    if isinstance(node, Call) and node.function not in ("abs", "conj", "relu", "square"):
+    if isinstance(node, Call) and not supports(node.function, np.dtype(int)):
         parts.append(1.0)
     if not any(isinstance(part, np.dtype) for part in parts):
         return sum(type(part)() for part in parts)

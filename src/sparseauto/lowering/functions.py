@@ -13,10 +13,15 @@ from typing import Any
 import numpy as np
 
 _SAME = "return x;"
-_UNSIGNED = {"abs": _SAME, "conj": _SAME, "relu": _SAME, "square": "return x * x;"}
+_UNSIGNED = {
+    **dict.fromkeys(("abs", "conj", "relu"), _SAME),
+    **dict.fromkeys(("sign", "step"), "return (v@)(x > 0) & 1;"),
+    "square": "return x * x;",
+}
 _SIGNED = _UNSIGNED | {
     "abs": "v@ negative = x >> $sign_bit;\nreturn (x ^ negative) - negative;",
     "relu": "return x & ~(x >> $sign_bit);",
+    "sign": "return step_@(x) | (x >> $sign_bit);",
 }
 
 # One real number at a time, by way of the C library where the processor has no instruction.
@@ -29,7 +34,9 @@ _SCALAR = {
     "reciprocal": "return 1 / x;",
     "relu": "return x <= 0 ? 0 : x;",
     "sigmoid": "real e = exp_@(-abs_@(x));\nreturn (x < 0 ? e : 1) / (1 + e);",
+    "sign": "return x > 0 ? 1 : x < 0 ? -1 : x == 0 ? 0 : x;",
     "sqrt": "return __builtin_sqrt$suffix(x);",
+    "step": "return x > 0 ? 1 : x <= 0 ? 0 : x;",
     "square": "return x * x;",
     "tanh": "return __builtin_tanh$suffix(x);",
 }
@@ -62,7 +69,9 @@ _VECTOR = {
     "leaky_relu": "return choose_@((bits_@)(x < 0), x * 0.01$suffix, x);",
     "reciprocal": "return 1 / x;",
     "relu": "return (v@)((bits_@)x & ~(bits_@)(x <= 0));",
+    "sign": "return step_@(x) - step_@(-x);",
     "square": "return x * x;",
+    "step": "return choose_@((bits_@)(x > 0), (v@){0} + 1, relu_@(x));",
     "sqrt": """
 v@ root;
 _Pragma("GCC unroll 16")

@@ -17,8 +17,10 @@ FUNCTIONS = {
     "reciprocal": False,
     "relu": True,
     "sigmoid": False,
+    "sign": True,
     "sqrt": True,
     "square": True,
+    "step": True,
     "tanh": True,
 }
 
