@@ -203,6 +203,14 @@ def test_a_fault_deep_in_a_large_file_has_its_line(read):
         read("a.tns", good + "# note\n1 2 4 1\n" + good, shape=(1, 2, 3))
 
 
+@pytest.mark.parametrize("surplus", ["2 2 2\n", "2 2 +2\n", "2 2 inf\n"])
+def test_entries_beyond_the_declared_count_are_noticed(read, monkeypatch, surplus):
+    header = BANNER + "3 3 1\n1 1 1\n"
+    monkeypatch.setattr(text, "_PASSAGE", len(header))
+    with pytest.raises(FileError, match="line 4: the file goes on too long"):
+        read("a.mtx", header + surplus)
+
+
 def test_an_interrupt_inside_the_compiled_parser_is_not_swallowed(read, monkeypatch):
     grade, calls = plain.grade, itertools.count()
 

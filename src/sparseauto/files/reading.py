@@ -150,7 +150,7 @@ def _content(source: Source, options: Options, kind: str | None) -> Listing | En
 
 
 def _read_listing(listing: Listing, options: Options) -> Entries:
-    pieces = gather(listing.body)
+    pieces = gather(listing.body, listing.count)
     settled = settle(listing, pieces, options)
     stored = joined(listing.body, list(settled.entries(pieces)))
     return Entries(settled.shape, *mirrored(listing, stored))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -33,6 +33,11 @@ class Body(NamedTuple):
     def number_type(self) -> type[np.generic]:
         return _WIDEST.get(self.dtype.kind, np.float64)
 
+    @property
+    def plain_grade(self) -> plain.Grade:
+        """The highest grade that proves every integer column to hold integers."""
+        return plain.Grade.LAST_REAL if self.width and self.dtype.kind in "fc" else plain.Grade.INTEGERS
+
 
 class Rows(NamedTuple):
     coords: Sequence[Array]
@@ -50,21 +55,39 @@ def read_rows(body: Body) -> Iterator[Rows]:
                 yield _read_regular(body, [passage]) or read_lines(body, list(passage.content()))
 
 
-def _regular_parts(
-    body: Body, passages: Sequence[Passage], highest: plain.Grade, grades: list[plain.Grade]
-) -> Iterator[bytes]:
-    """The passages as regular text, ending early at one that is not. Their grades go into `grades`."""
-    columns = body.modes + body.width
-    for _, lines, data in passages:
-        # Regular text has spaces and points, which mean something else in the other dialects.
-        grade = plain.grade(data, columns, lines) if body.dialect == Dialect() else None
-        if grade is None:
-            data = plain.tidy(data, body.dialect)
-            grade = plain.grade(data, columns, lines)
-        if grade is None or grade > highest:
-            return
-        grades.append(grade)
-        yield data
+class _RegularParts:
+    """Passages as regular text, ending early at one that is not, or whose grade is above `limit`."""
+
+    def __init__(self, body: Body, passages: Iterable[Passage], limit: plain.Grade) -> None:
+        self._body, self._passages, self._limit = body, passages, limit
+        self.highest = plain.Grade.INTEGERS
+        self.complete = False
+
+    def __iter__(self) -> Iterator[bytes]:
+        dialect, columns = self._body.dialect, self._body.modes + self._body.width
+        for _, lines, data in self._passages:
+            # Regular text has spaces and points, which mean something else in the other dialects.
+            grade = plain.grade(data, columns, lines) if dialect == Dialect() else None
+            if grade is None:
+                padded = plain.tidy(data, dialect)
+                data = padded.rstrip(b"\n") + b"\n"
+                grade = plain.grade(data, columns, lines - (len(padded) - len(data)))
+            if grade is None or grade > self._limit:
+                return
+            self.highest = max(self.highest, grade)
+            yield data
+        self.complete = True
+
+
+def _read_triples(body: Body, passages: Iterable[Passage], lines: int) -> Rows | None:
+    """The fastest way, for exactly this many regular rows of a matrix that counts from 1."""
+    if body.modes == 2 and body.width <= 1 and body.dtype in (np.float64, np.int64):
+        parts = _RegularParts(body, passages, body.plain_grade)
+        field = ("real" if body.dtype.kind == "f" else "integer") if body.width else "pattern"
+        with suppress(ValueError, OverflowError):
+            coords, values = plain.parse_triples(parts, lines, field)
+            return Rows(coords, values.astype(body.dtype, copy=False)) if parts.complete else None
+    return None
 
 
 def _read_regular(body: Body, passages: Sequence[Passage]) -> Rows | None:
@@ -72,24 +95,18 @@ def _read_regular(body: Body, passages: Sequence[Passage]) -> Rows | None:
     lines = sum(passage.line_count for passage in passages)
     if lines * (body.modes + body.width) > sum(len(passage.data) for passage in passages):
         return None  # The parser would allocate for numbers that cannot be there.
-    is_real = body.number_type is np.float64
-    allowed = plain.Grade.LAST_REAL if is_real and body.width else plain.Grade.INTEGERS
-    if body.modes == 2 and body.width <= 1 and body.dtype in (np.float64, np.int64):
-        with suppress(ValueError, OverflowError):
-            field = ("real" if is_real else "integer") if body.width else "pattern"
-            coords, values = plain.parse_triples(_regular_parts(body, passages, allowed, []), lines, field)
-            return Rows(coords, values.astype(body.dtype, copy=False))
-    grades: list[plain.Grade] = []
-    parts = _regular_parts(body, passages, plain.Grade.REALS, grades)
+    if rows := _read_triples(body, passages, lines):
+        return rows
+    parts = _RegularParts(body, passages, plain.Grade.REALS)
     try:
         table = plain.parse_table(parts, lines, body.modes + body.width)
     except (ValueError, OverflowError):
         return None
-    if len(grades) < len(passages):
-        return None
+    is_real = body.number_type is np.float64
     exact = list(table.T[: body.modes].copy()) + ([] if is_real else [table[:, body.modes :]])
     limit = max((max(-numbers.min(initial=0), numbers.max(initial=0)) for numbers in exact), default=0)
-    if limit >= _EXACT or (max(grades) > allowed and any((n != np.floor(n)).any() for n in exact)):
+    has_fractions = parts.highest > body.plain_grade and any((n != np.floor(n)).any() for n in exact)
+    if limit >= _EXACT or has_fractions:
         return None
     numbers = table[:, body.modes :]
     low, high = _value_range(body.dtype)
@@ -131,13 +148,19 @@ def read_lines(body: Body, lines: Sequence[Line]) -> Rows:
     return Rows(list(np.array(coords, np.int64).reshape(len(lines), body.modes).T), _values(body, table))
 
 
-def gather(body: Body) -> list[Rows]:
+def gather(body: Body, declared: int | None = None) -> list[Rows]:
     """All rows, unless they outgrow the memory, as a small compressed file's can."""
+    what = f"reading {body.text.source.name}"
+    # A declared count lets the parser run through in one go, if the file is large enough to back it.
+    if declared and 2 * declared <= body.text.source.size:
+        require_memory(16 * declared, what, "split the file")
+        if whole := _read_triples(body, body.text.passages(body.start), declared):
+            return [whole]
     pieces, size = [], 0
     for rows in read_rows(body):
         pieces.append(rows)
         size += sum(array.nbytes for array in (*rows.coords, rows.values))
-        require_memory(size, f"reading {body.text.source.name}", "split the file")
+        require_memory(size, what, "split the file")
     return pieces
 
 

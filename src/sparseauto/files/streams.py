@@ -33,6 +33,7 @@ class Source(NamedTuple):
     stream: IO[bytes]  # seekable
     name: str  # for messages
     suffix: str  # in lower case, without that of the compression
+    size: int  # of the file on disk
 
     def peek(self, size: int) -> bytes:
         self.stream.seek(0)
@@ -60,9 +61,10 @@ def opened(path: StrPath) -> Iterator[Source]:
     file = checked_path(path)
     with ExitStack() as stack:
         try:
-            if not stat.S_ISREG(file.stat().st_mode):
+            if not stat.S_ISREG((status := file.stat()).st_mode):
                 raise OSError(0, "it is not a regular file")
-            source = Source(stack.enter_context(file.open("rb")), str(file), content_suffix(file.name))
+            stream = stack.enter_context(file.open("rb"))
+            source = Source(stream, str(file), content_suffix(file.name), status.st_size)
         except OSError as error:
             kind = MissingFileError if isinstance(error, FileNotFoundError) else FileAccessError
             raise kind(f"cannot read {file}: {error.strerror}") from None
@@ -91,7 +93,7 @@ def _unwrapped(source: Source, stack: ExitStack) -> Source | None:
     member = _main_member(archive, source.name)
     stream = archive.extractfile(member)
     assert stream is not None
-    return Source(stream, f"{source.name}: {member.name}", content_suffix(member.name))
+    return Source(stream, f"{source.name}: {member.name}", content_suffix(member.name), source.size)
 
 
 def _main_member(archive: tarfile.TarFile, name: str) -> tarfile.TarInfo:
