@@ -8,6 +8,7 @@ from sparseauto.files import read, write
 from sparseauto.formats import Format
 from sparseauto.scheduling.schedule import Schedule, schedule
 from sparseauto.storage import Tensor, tensor
+from sparseauto.symbolic.space import schedules
 
 __all__ = [
     "Cost",
@@ -21,6 +22,7 @@ __all__ = [
     "plan",
     "read",
     "schedule",
+    "schedules",
     "tensor",
     "write",
 ]

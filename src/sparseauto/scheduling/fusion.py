@@ -25,8 +25,8 @@ from sparseauto.scheduling.statements import temporary_names, unfused
 from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt, Where, leaves, nest, target_of
 
 
-def fresh_names(expression: Expression, root: Stmt) -> Iterator[str]:
-    taken = {leaf.target.name for leaf in leaves(root)}
+def fresh_names(expression: Expression, targets: Iterable[Access]) -> Iterator[str]:
+    taken = {target.name for target in targets}
     return (name for name in temporary_names(expression) if name not in taken)
 
 
@@ -57,7 +57,7 @@ def loopfuse(expression: Expression, root: Stmt, loc: int, pol: bool, path: Path
             f"the product at path {list(path)} is {' * '.join(map(show, factors))}, so {advice}"
         )
     given, kept = (factors[:loc], factors[loc:]) if pol else (factors[loc:], factors[:loc])
-    name = next(fresh_names(expression, root))
+    name = next(fresh_names(expression, (leaf.target for leaf in leaves(root))))
     produced = outer_indices(leaf.part(Access.dense(name, ()), given))
     consumed = outer_indices(leaf.part(target, kept))
     if share is None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable
 
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.iteration import keys, required_by
+from sparseauto.scheduling.iteration import keys, required_by, walkable
 from sparseauto.scheduling.tree import Forall, Stmt, leaves, reads
 
 Chain = tuple[str, ...]
@@ -49,16 +49,9 @@ def drivers(loop: Forall) -> list[Access]:
     return [access for access in required_by(loop.body) if loop.index in chain(access)]
 
 
-def is_compressed(access: Access, index: str) -> bool:
-    """Whether `access` stores coordinates for `index`."""
-    return any(
-        i == index and kind != "d" for i, kind in zip(access.stored, access.format.levels, strict=True)
-    )
-
-
 def walked_by(loop: Forall) -> list[Access]:
     """The accesses whose stored coordinates `loop` visits, in place of the whole extent."""
-    return [access for access in drivers(loop) if is_compressed(access, loop.index)]
+    return [access for access in drivers(loop) if walkable([access], loop.index, access.indices)]
 
 
 def pattern_owner(access: Access) -> Access:
