@@ -30,8 +30,8 @@ def sigmoid(x):
 
 ORACLES = {
     "relu": lambda x: np.maximum(x, x.dtype.type(0)),
-    "sign": np.sign,
-    "step": lambda x: np.sign(np.maximum(x, x.dtype.type(0))),
+    "sign": lambda x: x if x.dtype == bool else np.sign(x),
+    "step": lambda x: np.where(x == x, x > 0, x),
     "leaky_relu": lambda x: np.where(x < 0, x / 100, x),
     "reciprocal": lambda x: 1 / x,
     "sigmoid": sigmoid,

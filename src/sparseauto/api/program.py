@@ -14,7 +14,7 @@ from sparseauto.errors import SizeError
 from sparseauto.lowering.kernel import Kernel, Specialisation
 from sparseauto.lowering.program import lower_program
 from sparseauto.machine import available_memory, host
-from sparseauto.notation.nodes import Access, Product, accesses
+from sparseauto.notation.nodes import Product, accesses
 from sparseauto.optimizer.prediction import Prediction, predict
 from sparseauto.optimizer.problem import Problem
 from sparseauto.optimizer.search import search
@@ -112,9 +112,7 @@ def compiled(binding: Binding, problem: Problem, root: Stmt, packed: frozenset[s
         vector_bytes=problem.machine.vector_bytes,
         registers=problem.machine.registers,
         widths=binding.widths,
-        given=tuple(
-            Access(name, (), given.format) for name, given in inputs.items() if given.kind is Kind.ARRAY
-        ),
+        given=tuple((name, given.format) for name, given in inputs.items() if given.kind is Kind.ARRAY),
         strided=frozenset(name for name, given in inputs.items() if given.strides),
         scattered=problem.scattered,
         packed=prediction.packed if packed is None else packed,

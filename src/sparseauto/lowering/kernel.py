@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sparseauto.formats import Format
 from sparseauto.notation.nodes import Access
 from sparseauto.scheduling.sharing import Sharing
 
@@ -20,7 +21,7 @@ class Specialisation:
     vector_bytes: int
     registers: int
     widths: tuple[tuple[str, int], ...] = ()  # the extents that are compiled in
-    given: tuple[Access, ...] = ()  # dense operands as they arrive; those read in another order are copied
+    given: tuple[tuple[str, Format], ...] = ()  # dense operands; those read in another order are copied
     strided: frozenset[str] = frozenset()  # dense operands that are not contiguous
     scattered: frozenset[str] = frozenset()  # those of them whose last stride is not one element
     packed: frozenset[str] = frozenset()  # dense operands that are worth an aligned, contiguous copy

@@ -48,7 +48,7 @@ def lower_program(root: Stmt, spec: Specialisation) -> Kernel:
 
 def _with_copies(root: Stmt, spec: Specialisation) -> tuple[Stmt, dict[Access, Access]]:
     """`root` reading copies of the dense operands that it wants packed or in another order."""
-    given = {access.name: access.format for access in spec.given}
+    given = dict(spec.given)
     copies: dict[Access, Access] = {}
 
     def copied(access: Access) -> Access:

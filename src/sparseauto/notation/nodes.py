@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from sparseauto.formats import Format
 
@@ -37,19 +37,26 @@ class Access:
     indices: tuple[str, ...]
     format: Format
     shares: Access | None = None
+    # The searches ask for these all the time.
+    stored: tuple[str, ...] = field(init=False, repr=False, compare=False)  # the indices in storage order
+    is_sparse: bool = field(init=False, repr=False, compare=False)
+    _hash: int = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        stored = tuple([self.indices[mode] for mode in self.format.order])
+        object.__setattr__(self, "stored", stored)
+        object.__setattr__(self, "is_sparse", not self.format.is_dense)
+        object.__setattr__(self, "_hash", hash((self.name, stored, self.format.levels)))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type[Access], tuple[object, ...]]:
+        return Access, (self.name, self.indices, self.format, self.shares)
 
     @classmethod
     def dense(cls, name: str, indices: tuple[str, ...]) -> Access:
         return cls(name, indices, Format("d" * len(indices)))
-
-    @property
-    def stored(self) -> tuple[str, ...]:
-        """The indices in storage order."""
-        return tuple([self.indices[mode] for mode in self.format.order])
-
-    @property
-    def is_sparse(self) -> bool:
-        return not self.format.is_dense
 
     def laid_out(self, stored: tuple[str, ...], levels: str) -> Access:
         """The same access with its (distinct) indices stored in another order or other levels."""

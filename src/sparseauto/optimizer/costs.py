@@ -14,7 +14,7 @@ from sparseauto.optimizer.statistics import Local, Projection, Statistics
 from sparseauto.scheduling.iteration import is_assembled, keys, tail
 from sparseauto.scheduling.tree import Step
 
-_CHEAP = {"abs", "conj", "leaky_relu", "relu", "square"}
+_CHEAP = {"abs", "conj", "leaky_relu", "relu", "sign", "square", "step"}
 
 
 class Reading(NamedTuple):

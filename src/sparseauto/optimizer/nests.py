@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
-from sparseauto.notation.nodes import Access, Node, Product, accesses, free_indices, map_accesses
+from sparseauto.notation.nodes import Access, Node, Product, Sum, accesses, free_indices, map_accesses
 from sparseauto.optimizer import constants as c
 from sparseauto.optimizer.costs import Model
 from sparseauto.optimizer.loops import Loop
 from sparseauto.scheduling.iteration import is_assembled, keys, required
+from sparseauto.scheduling.statements import nested_sums
 from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt
 
 MOST_ORDERS = 24
@@ -36,6 +37,7 @@ class Task:
     needed: tuple[Access, ...]  # the sparse tensors that loops may walk
     sparse: tuple[Access, ...]  # all of them, and a sparse target
     dense: tuple[Access, ...]
+    sums: list[Sum]  # nested in its factors
 
 
 class Nests:
@@ -53,7 +55,9 @@ class Nests:
         levels = [index for access in (target, *needed) for index in keys(access) if index in free]
         indices = tuple(dict.fromkeys([*levels, *target.stored, *free_indices(product)]))
         dense = tuple(access for access in used if not access.is_sparse)
-        return Task(target, factors, indices, tuple(dict.fromkeys(needed)), sparse, dense)
+        return Task(
+            target, factors, indices, tuple(dict.fromkeys(needed)), sparse, dense, nested_sums(product)
+        )
 
     def open(self, loop: Loop, task: Task, spec: Spec, fixed: Access | None) -> Loop | None:
         """The loop `spec` inside `loop`, or None if the sparse levels forbid it. `fixed` keeps its order."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -42,7 +41,10 @@ class Problem:
     exact: bool = False  # temporaries keep their pattern even when the result is dense
 
     def volume(self, indices: Iterable[str]) -> float:
-        return math.prod(float(max(self.extents.get(index, 1), 1)) for index in indices)
+        volume = 1.0
+        for index in indices:
+            volume *= self.extents.get(index) or 1
+        return volume
 
     @property
     def entries(self) -> float:

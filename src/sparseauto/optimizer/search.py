@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sparseauto.errors import SizeError
-from sparseauto.notation.nodes import Access, Expression, Product, free_indices, map_accesses
+from sparseauto.notation.nodes import Access, Expression, Product, Sum, map_accesses
 from sparseauto.optimizer.costs import Model
-from sparseauto.optimizer.fusion import TILE, Cut, Fusion, cut_of, joined
+from sparseauto.optimizer.cuts import MOST_FACTORS, Cut
+from sparseauto.optimizer.fusion import OPTIMISM, TILE, Fusion, joined
 from sparseauto.optimizer.nests import Option, Task
 from sparseauto.optimizer.problem import Problem
 from sparseauto.optimizer.threads import timing
@@ -19,6 +20,7 @@ from sparseauto.scheduling.patterns import sharing
 from sparseauto.scheduling.statements import (
     Factors,
     Statement,
+    nested_sums,
     statements,
     substitute,
     temporary_names,
@@ -26,7 +28,6 @@ from sparseauto.scheduling.statements import (
 )
 from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt, Where, map_branches, target_of
 
-MOST_FACTORS = 7  # beyond this, pairs are contracted greedily first
 EFFORT = 40_000  # loops and assignments priced for one statement: some tenths of a second
 WITHIN = 3.0  # runners-up are at most this many times as slow as the best
 
@@ -82,10 +83,14 @@ class Stages:
     def _greedy(self, task: Task, limit: float, refine: bool) -> list[Option]:
         """Contracts the most promising pair first. With `refine`, the full search then has a bound to beat."""
         best, is_small = self.fusion.best(limit), len(task.factors) <= MOST_FACTORS
-        cuts = [cut for cut in self.fusion.cuts(task) if not cut.is_factor or len(cut.part) == 1]
+        cuts = [
+            cut
+            for cut in self.fusion.cuts.inside(self.root, task)[1].cuts
+            if (len(cut.part) == 1 or isinstance(cut.old, Sum)) and not nested_sums(Product(cut.part))
+        ]
         if len(task.factors) > 2 or cuts:
-            cut = cuts[0] if cuts else min(self._pairs(task), key=self._growth)
-            temporary = min(self.fusion.temporaries(self.root, cut), key=self.model.statistics.bytes)
+            cut = cuts[0] if cuts else min(self.fusion.cuts.pairs(task), key=self._growth)
+            temporary = min(self.fusion.temporaries.of(self.root, cut), key=self.model.statistics.bytes)
             size = self.model.statistics.bytes(temporary)
             if size <= self.problem.memory_limit:
                 producers = self._stage(self.fusion.nests.task(temporary, cut.part), limit)
@@ -99,18 +104,12 @@ class Stages:
             best.offer(self._program(task, best.limit))
         return best.options
 
-    def _pairs(self, task: Task) -> Iterator[Cut]:
-        free = [set(free_indices(factor)) for factor in task.factors]
-        pairs = list(itertools.combinations(range(len(free)), 2))
-        for a, b in [(a, b) for a, b in pairs if free[a] & free[b] or not free[a]] or pairs:
-            outside = set(task.target.indices).union(*(free[n] for n in range(len(free)) if n not in (a, b)))
-            yield cut_of(task, (a, b), (free[a] | free[b]) & outside)
-
     def _growth(self, cut: Cut) -> float:
         """The bytes that contracting a pair adds, with a little for its work."""
         statistics = self.model.statistics
-        made = min(map(statistics.bytes, self.fusion.temporaries(self.root, cut)))
-        return made - sum(map(statistics.bytes, self.model.parts(cut.part)[0])) + self.fusion.work(cut) / 16
+        made = min(map(statistics.bytes, self.fusion.temporaries.of(self.root, cut)))
+        work = self.fusion.cuts.work(tuple(required(Product(cut.part))), cut.varying, frozenset())
+        return made - sum(map(statistics.bytes, self.model.parts(cut.part)[0])) + work
 
     def _consumer(self, task: Task, cut: Cut, producers: list[Option]) -> Task:
         made = replace(target_of(producers[0].stmt), shares=None)
@@ -120,13 +119,16 @@ class Stages:
     def _program(self, task: Task, limit: float) -> list[Option]:
         searched, options = self._known.get((task, True), (0.0, []))
         if limit > searched and len(options) < self.fusion.count:
-            best = self.fusion.best(limit)
+            best, threads = self.fusion.best(limit), self.problem.threads
             best.offer(self._stage(task, best.limit))
-            for cut in self.fusion.cuts(task):
-                for temporary in self.fusion.temporaries(self.root, cut):
+            for cut in self.fusion.cuts.inside(self.root, task)[1].cuts:
+                if (cut.producing + cut.consuming) * OPTIMISM >= best.limit * threads:
+                    break
+                for temporary in self.fusion.temporaries.of(self.root, cut):
                     size = self.model.statistics.bytes(temporary)
                     if size <= self.problem.memory_limit and not self.fusion.is_spent:
-                        producers = self._stage(self.fusion.nests.task(temporary, cut.part), best.limit)
+                        producer = self.fusion.nests.task(temporary, cut.part)
+                        producers = self._stage(producer, best.limit - cut.consuming / threads)
                         if producers:
                             rest = self._consumer(task, cut, producers)
                             best.offer(
