@@ -2,6 +2,7 @@
 
 from sparseauto.api.contract import einsum, evaluate
 from sparseauto.api.explanation import Cost
+from sparseauto.api.pairwise import tensordot, transpose
 from sparseauto.api.plan import Plan, plan
 from sparseauto.errors import Error
 from sparseauto.files import read, write
@@ -24,5 +25,7 @@ __all__ = [
     "schedule",
     "schedules",
     "tensor",
+    "tensordot",
+    "transpose",
     "write",
 ]
