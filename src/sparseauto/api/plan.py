@@ -165,7 +165,10 @@ class Plan:
         program = self._programs.get(key)
         if program is None:
             with measured(binding, operands, threads, options.memory_limit) as problem:
-                program = compiled(binding, problem, self._program.root, self._program.spec.packed)
+                # The same copies are made as for the planned operands, so the same kernel serves.
+                program = compiled(
+                    binding, replace(problem, packed=self._program.spec.packed), self._program.root
+                )
             self._programs.keep(key, program)
         return Call(binding, within_limit(program, binding, program.problem.memory_limit))
 

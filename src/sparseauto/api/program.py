@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -90,6 +91,7 @@ def measured(
             machine=host(),
             threads=threads,
             memory_limit=available_memory() // 2 if memory_limit is None else memory_limit,
+            operand_bytes=_elements(binding) * binding.kernel_dtype.itemsize,
             kept=frozenset(name for name, given in inputs.items() if given.kind is Kind.TENSOR),
             rebuilt=frozenset(name for name, given in inputs.items() if given.kind is Kind.LOOSE),
             scattered=frozenset(name for name, given in inputs.items() if given.is_scattered),
@@ -101,8 +103,14 @@ def measured(
             summary.release()
 
 
-def compiled(binding: Binding, problem: Problem, root: Stmt, packed: frozenset[str] | None = None) -> Program:
-    """`packed` overrides the prediction's choice of dense operands to copy."""
+def _elements(binding: Binding) -> float:
+    arrays = [a for a in accesses(binding.expression.value) if not a.is_sparse]
+    arrays += [] if binding.is_sparse else [binding.expression.result]
+    dense = sum(math.prod(float(binding.extents[index]) for index in access.indices) for access in arrays)
+    return dense + 2 * sum(given.entries for given in binding.inputs.values())
+
+
+def compiled(binding: Binding, problem: Problem, root: Stmt) -> Program:
     prediction, inputs = predict(root, problem), binding.inputs
     wide = {name for name, given in inputs.items() if given.is_wide}
     is_large = any(extent >= 2**31 - 1 for extent in binding.extents.values())
@@ -115,7 +123,7 @@ def compiled(binding: Binding, problem: Problem, root: Stmt, packed: frozenset[s
         given=tuple((name, given.format) for name, given in inputs.items() if given.kind is Kind.ARRAY),
         strided=frozenset(name for name, given in inputs.items() if given.strides),
         scattered=problem.scattered,
-        packed=prediction.packed if packed is None else packed,
+        packed=prediction.packed,
         wide=frozenset(wide),
         vast=frozenset(index for index in binding.extents if problem.is_vast([index])),
         hashed=prediction.hashed,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,15 +9,12 @@ from sparseauto.errors import ScheduleError
 from sparseauto.lowering import levels
 from sparseauto.lowering.code import plus
 from sparseauto.lowering.function import Function
-from sparseauto.lowering.memory import CACHE_LINE, place_of
+from sparseauto.lowering.prefetch import distance, prefetch
 from sparseauto.lowering.scope import Cursor, Piece, Scope, Tile
 from sparseauto.notation.nodes import Access
 from sparseauto.scheduling.iteration import keys, lead_of, required_by
 from sparseauto.scheduling.strips import cascade, strips
-from sparseauto.scheduling.tree import Assign, Forall, Step, leaves, reads
-
-PREFETCH_AHEAD = 8  # entries between a prefetch and its use
-PREFETCH_BYTES = 512  # the hardware follows a longer row by itself
+from sparseauto.scheduling.tree import Assign, Forall, Step
 
 Body = Callable[[Scope], None]
 
@@ -57,11 +53,12 @@ def lower_loop(out: Function, scope: Scope, loop: Forall, body: Body, rows: bool
         raise ScheduleError(f"index {index} walks the entries of {lead.name} and cannot be vectorised")
 
     merges = levels.start_merges(out, scope, loop.body, index, lead)
+    ahead = distance(out, lead, index, stop) if lead and loop.prefetch else None
 
     def iteration(widths: tuple[int, ...], repeats: bool) -> None:
         inner = _bind(out, replace(scope, loops=scope.loops + repeats), loop, lead, counter, widths)
-        if loop.prefetch and lead:
-            _prefetch(out, inner, loop, lead)
+        if lead and ahead:
+            prefetch(out, inner, loop, lead, ahead)
         inner = levels.advance(out, inner, loop.body, dict(merges))
         if lead and not scope.fresh and not rows and index not in scope.tiles:
             _leap(out, inner, loop, lead, counter, stop, merges)
@@ -142,31 +139,3 @@ def _leap(
             with out.code.block(f"if ({other} != {scope.bound[loop.index][0].coordinate})"):
                 out.code.line(f"{counter} = SEEK({crd}, {counter} + 1, {stop}, {other}) - 1;")
                 out.code.line("continue;")
-
-
-def _prefetch(out: Function, scope: Scope, loop: Forall, lead: Access) -> None:
-    """Asks for the dense rows that a later iteration will gather."""
-    level = lead.stored.index(loop.index)
-    last = out.fresh("final")
-    out.opening.line(f"const int64_t {last} = {levels.positions_in(out, lead, level)[-1]} - 1;")
-    touched = dict.fromkeys(reads(loop.body) + [leaf.target for leaf in leaves(loop.body)][-1:])
-    made = {leaf.target.name for leaf in leaves(loop.body)} - {scope.result}
-    for access in touched:
-        if access.is_sparse or loop.index not in access.indices or access.name in {*scope.temporaries, *made}:
-            continue
-        row = access.stored[access.stored.index(loop.index) + 1 :]
-        elements = math.prod(
-            sum(piece.lanes for piece in scope.bound[index])
-            if index in scope.bound
-            else out.widths.get(index, 64)
-            for index in row
-        )
-        for piece in scope.bound[loop.index]:
-            at = {index: scope.bound.get(index, (Piece("0", "0"),))[0] for index in access.indices}
-            ahead = f"{out.index_array(lead, 'crd', level)}[MIN({piece.counter} + {PREFETCH_AHEAD}, {last})]"
-            at[loop.index] = Piece(out.integer("ahead", ahead), "0")
-            place = place_of(out, scope, access, at)
-            for offset in range(0, min(elements * out.numbers.dtype.itemsize, PREFETCH_BYTES), CACHE_LINE):
-                out.code.line(
-                    f"__builtin_prefetch((const char *)({place.array} + {place.offset}) + {offset});"
-                )

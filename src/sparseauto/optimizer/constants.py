@@ -3,12 +3,17 @@
 They were fitted to benchmarks/regret.py. Vector width, registers and cache sizes are detected.
 """
 
-HERTZ = 3.3e9
+HERTZ = 2.8e9
 
 # Arithmetic and loads, for a 32-byte vector or less; a 64-byte vector takes twice as long.
 OPERATION = 0.5
-LOAD = 0.5
+LOAD = 0.4
+VECTOR_LOAD = 0.5
 STORE = 1.0
+UPDATE = 0.5  # more, to add to what is stored
+LOAD_OVERLAP = 0.8  # the share of the lesser of arithmetic and loads that the other hides
+MISS_OVERLAP = 0.3  # the same, of those two together and cache misses
+LOAD_SHARE = 0.7  # of the loads saved by a copy, those that were not hidden
 LATENCY = 4.0  # of one addition to a sum
 FUNCTION = 16  # operations in exp, log and the like
 FOLD = 3  # operations that halve the lanes of a sum
@@ -23,6 +28,13 @@ MISPREDICTION = 12.0
 BYTE_FROM_L2 = 0.02
 BYTE_FROM_L3 = 0.03
 BYTE_FROM_MEMORY = 0.15
+BYTE_FROM_PEER = 0.3  # a byte that another thread has just written
+PEER_LOCALITY = 0.8  # how far a pattern's locality keeps threads off each other's rows
+STREAMED = 0.6  # in order, over the cost of bytes that are gathered
+WRITE_MISS = 1.5  # over the cost of a miss in reading
+SPLIT_MISS = 1.0  # extra lines for each row that straddles them
+COPY = 2.5  # over the cost of streaming the bytes once
+TRANSPOSITION = 1.0  # for each element
 LINE = 64
 
 # Finding a coordinate in a fibre.

@@ -11,6 +11,7 @@ from sparseauto.optimizer import constants as c
 from sparseauto.optimizer.loops import Loop, Loops
 from sparseauto.optimizer.problem import Problem
 from sparseauto.optimizer.statistics import Local, Projection, Statistics
+from sparseauto.optimizer.traffic import Traffic
 from sparseauto.scheduling.iteration import is_assembled, keys, tail
 from sparseauto.scheduling.tree import Step
 
@@ -22,8 +23,9 @@ class Reading(NamedTuple):
 
     access: Access
     loads: float  # cycles of the load units
-    waits: float  # cycles of cache misses and of making a copy
-    copied: float = 0.0  # bytes
+    waits: float  # cycles of cache misses
+    making: float = 0.0  # cycles to make a copy
+    copied: float = 0.0  # its bytes
 
 
 class LeafCost(NamedTuple):
@@ -37,6 +39,8 @@ class Model:
         self.statistics = Statistics(problem)
         self.loops = Loops(self.statistics)
         self.vector_factor = max(1.0, problem.machine.vector_bytes / 32)
+        self.traffic = Traffic(self.statistics)
+        self.varies = self.statistics.varies
         self.parts = cache(_parts)
         self._reading = cache(self._best_reading)
 
@@ -77,12 +81,13 @@ class Model:
 
         readings = tuple(self._reading(loop, access, choose) for access in used)
         writing, latency = self._writing(loop, target, varying, pieces)
-        busy = max(arithmetic, sum(reading.loads for reading in readings), latency)
-        return LeafCost(busy + writing + sum(reading.waits for reading in readings), readings)
-
-    def varies(self, access: Access) -> tuple[str, ...]:
-        local = self.statistics.locals.get(access.name)
-        return access.indices + local.pieces if local else access.indices
+        loads, waits, making = (
+            sum(column) for column in zip(*(way[1:4] for way in readings), (0, 0, 0), strict=True)
+        )
+        if not is_assembled(target):
+            waits += c.WRITE_MISS * self.traffic.waits(loop, target, is_new=False)
+        busy = _overlapped(max(arithmetic, latency), loads, c.LOAD_OVERLAP) + writing
+        return LeafCost(_overlapped(busy, waits, c.MISS_OVERLAP) + making, readings)
 
     def _touches(self, loop: Loop, indices: tuple[str, ...]) -> tuple[float, Loop | None]:
         """How often pieces with `indices` change, and the innermost loop that changes them."""
@@ -110,7 +115,7 @@ class Model:
             each += c.FOLD * c.OPERATION * self.vector_factor * (folds / sums + (sums > 1))
         adds = any(inner.index not in indices for inner in loop.chain[: len(loop.chain) - len(summing)])
         if adds and not local:
-            each += c.LOAD * self.vector_factor
+            each += c.UPDATE * self.vector_factor
         if is_assembled(target):
             own = keys(target)[not local and loop.order[:1] == keys(target)[:-1][:1] :]
             if loop.order[: len(keys(target))] != keys(target) or local:
@@ -118,7 +123,7 @@ class Model:
             return writes * each, latency
         if local and not target.indices:
             return writes * (each - c.STORE), latency  # it stays in registers
-        return writes * each + 1.5 * self._misses(loop, target), latency
+        return writes * each, latency
 
     def _is_contiguous(self, access: Access, loop: Loop) -> bool:
         """Whether the vector of `loop` lies in consecutive elements of `access`."""
@@ -128,27 +133,31 @@ class Model:
         return self.problem.volume(after) == 1
 
     def _best_reading(self, loop: Loop, access: Access, choose: bool) -> Reading:
-        problem, statistics = self.problem, self.statistics
-        local = statistics.locals.get(access.name)
+        local = self.statistics.locals.get(access.name)
         if local and not access.indices:
             return Reading(access, 0.0, 0.0)
-        loads = self._touches(loop, self.varies(access) + (local.outer if local else ()))[0] * c.LOAD
         in_vectors = loop.vector in self.varies(access)
-        loads *= self.vector_factor if in_vectors else 1.0
-        if access.is_sparse:
-            access = statistics.layout(access, loop.order) if choose else access
-            waits, copied = self._conversion(access)
-            return Reading(access, loads, waits + self._misses(loop, access), copied)
+        loads = self._touches(loop, self.varies(access) + (local.outer if local else ()))[0]
+        loads *= c.VECTOR_LOAD * self.vector_factor if in_vectors else c.LOAD
+        if not access.is_sparse:
+            return self._dense_reading(loop, access, loads, in_vectors, choose)
+        access = self.statistics.layout(access, loop.order) if choose else access
+        making, copied = self._conversion(access)
+        return Reading(access, loads, self.traffic.waits(loop, access), making, copied)
 
-        given = problem.formats.get(access.name)
+    def _dense_reading(
+        self, loop: Loop, access: Access, loads: float, in_vectors: bool, choose: bool
+    ) -> Reading:
+        """An operand is read where it lies, or from an aligned copy with the vector's index last."""
+        problem, given = self.problem, self.problem.formats.get(access.name)
         gathers = in_vectors and (access.name in problem.scattered or not self._is_contiguous(access, loop))
-        straddles = c.SPLIT_LOAD if given and in_vectors and self._has_whole_lines(access) else 0.0
-        misses = self._misses(loop, access)
         row = problem.volume(access.stored[-1:]) * problem.dtype.itemsize
+        straddles = given is not None and in_vectors and row % 32 == 0  # NumPy aligns to 16 bytes only
+        waits = self.traffic.waits(loop, access)
         plain = Reading(
             access,
-            loads * (self.loops.lanes if gathers else 1 + straddles),
-            misses * (1 + bool(straddles) * c.LINE / row),
+            loads * (self.loops.lanes if gathers else 1 + straddles * c.SPLIT_LOAD),
+            waits * (1 + straddles * c.SPLIT_MISS * c.LINE / row),
         )
         if given is None or not (gathers or straddles or access.format != given):
             return plain
@@ -156,16 +165,16 @@ class Model:
         if choose and gathers:
             stored = (*(index for index in access.stored if index != loop.vector), str(loop.vector))
             packed = access.laid_out(stored, access.format.levels)
-        size = statistics.bytes(access)
-        moves = size / problem.dtype.itemsize if packed.format != given else size / 16
-        making = c.STAGE + moves * c.STORE + 2.5 * size * self.byte_cost(max(2 * size, problem.machine.l2))
-        copy = Reading(packed, loads, self._misses(loop, packed) + making, size)
+        size = self.statistics.bytes(access)
+        moves = size / problem.dtype.itemsize * c.TRANSPOSITION if packed.format != given else 0.0
+        making = c.STAGE * problem.threads + moves + size * c.COPY * self.traffic.streaming
+        copy = Reading(packed, loads, self.traffic.waits(loop, packed, is_new=True), making, size)
         if access.format != given:
             return copy
-        return copy if size <= problem.memory_limit and sum(copy[1:3]) < sum(plain[1:3]) else plain
-
-    def _has_whole_lines(self, access: Access) -> bool:
-        return self.problem.volume(access.stored[-1:]) * self.problem.dtype.itemsize % 32 == 0
+        is_better = copy.loads * c.LOAD_SHARE + copy.waits + making < plain.loads * c.LOAD_SHARE + plain.waits
+        if problem.packed is not None:
+            is_better = access.name in problem.packed
+        return copy if is_better and size <= problem.memory_limit else plain
 
     def _conversion(self, access: Access) -> tuple[float, float]:
         """The cycles and bytes of giving a sparse tensor the layout of `access`."""
@@ -178,45 +187,10 @@ class Model:
         # It runs on one thread, while the caller divides all cycles by their number.
         return work * share * problem.threads, statistics.bytes(access) * (share == 1.0)
 
-    def byte_cost(self, footprint: float) -> float:
-        """For a byte that was last used `footprint` bytes ago."""
-        machine = self.problem.machine
-        if footprint <= machine.l1 / 2:
-            return 0.0
-        return (
-            c.BYTE_FROM_L2 * (1 - machine.l1 / 2 / footprint)
-            + c.BYTE_FROM_L3 * max(0.0, 1 - machine.l2 / 2 / footprint)
-            + c.BYTE_FROM_MEMORY * max(0.0, 1 - machine.l3 / 2 / footprint)
-        )
 
-    def _misses(self, loop: Loop, access: Access) -> float:
-        """Works outwards: a loop that does not move through `access` reads its footprint again."""
-        size, indices = self.statistics.bytes(access), self.varies(access)
-        if size <= self.problem.machine.l1 / 2:
-            return 0.0
-        footprint = float(self.problem.dtype.itemsize)
-        footprint *= math.prod(inner.span for index, inner in loop.blocked.items() if index in indices)
-        last = next((i for i in reversed(access.stored) if self.problem.extents.get(i, 1) > 1), None)
-        run = self.problem.dtype.itemsize * (loop.blocked[last].span if last in loop.blocked else 1)
-        cycles, gathered, waste = 0.0, False, 0.0
-        for inner in reversed(loop.chain):
-            if inner.index in indices:
-                jumps = inner.lead is not None and inner.lead.name != (access.shares or access).name
-                jumps = jumps and access.name not in self.statistics.locals
-                if not waste and inner.trips > 1:
-                    # Unless the innermost move is to the next element, most of each cache line goes unused.
-                    streams = access.is_sparse or (inner.index == last and not jumps)
-                    waste = 1.0 if streams else max(1.0, c.LINE / run)
-                gathered = gathered or jumps
-                footprint = min(size, footprint * inner.trips)
-            elif inner.trips > 1:
-                grown = min(size, footprint * inner.trips) if gathered else footprint
-                again = inner.runs * (footprint - grown / inner.trips)
-                cycles += again * max(waste, 1.0) * self.byte_cost(min(size, grown * max(waste, 1.0)))
-                footprint = grown
-        if access.name in self.statistics.locals:
-            return cycles
-        return cycles + footprint * self.byte_cost(max(2 * size, self.problem.machine.l2))
+def _overlapped(one: float, other: float, overlap: float) -> float:
+    """The time for two things that partly go on at once."""
+    return one + other - overlap * min(one, other)
 
 
 def _parts(factors: tuple[Node, ...]) -> tuple[tuple[Access, ...], int]:

@@ -14,10 +14,11 @@ from sparseauto.optimizer import constants as c
 from sparseauto.optimizer.costs import Model
 from sparseauto.optimizer.loops import Loop
 from sparseauto.scheduling.iteration import is_assembled, keys, required
-from sparseauto.scheduling.statements import nested_sums
+from sparseauto.scheduling.statements import nested_sums, substitute
 from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt
 
 MOST_ORDERS = 24
+LOCAL = 0.7  # a pattern with this locality finds its rows in the cache
 Spec = tuple[str, Step, int]
 
 
@@ -97,32 +98,59 @@ class Nests:
         long = [index for index in left if index not in self.problem.widths]
         short = [index for index in left if index in self.problem.widths]
         least = self.problem.volume(short) / self.model.loops.lanes * c.OPERATION * self.model.vector_factor
-        found = []
+        found: list[Option] = []
         for order in itertools.islice(itertools.permutations(long), orders):
-            plain = self._chain(loop, task, [(index, Step.ONE, 0) for index in order], fixed)
-            if plain is None or plain.runs * least >= limit:
-                continue
-            best = None
-            for specs in self._blockings(loop, task, order, short):
-                if inner := self._chain(loop, task, specs, fixed):
-                    self.effort += 5
-                    cost = self.model.leaf(inner, task.target, task.factors)
-                    cycles = cost.cycles + sum(each.cycles for each in inner.chain[len(loop.chain) :])
-                    if cycles < (best[0] if best else limit):
-                        best = cycles, inner, cost.readings
-            if best:
-                cycles, inner, readings = best
-                layouts = dict(
-                    zip(self.model.parts(task.factors)[0], (r.access for r in readings), strict=True)
-                )
-                stmt: Stmt = Assign(
-                    task.target, tuple(map_accesses(f, layouts.__getitem__) for f in task.factors)
-                )
-                for each in reversed(inner.chain[len(loop.chain) :]):
-                    stmt = self.forall(each, task, stmt)
-                transposed = sum(r.copied for a, r in zip(layouts, readings, strict=True) if a != r.access)
-                found.append(Option(cycles, transposed, stmt))
+            for variant in self._variants(loop, task, order):
+                plain = self._chain(loop, variant, [(index, Step.ONE, 0) for index in order], fixed)
+                if plain and plain.runs * least < limit:
+                    found += self._best_blocking(loop, variant, order, short, fixed, limit)
         return found
+
+    def _variants(self, loop: Loop, task: Task, order: tuple[str, ...]) -> Iterator[Task]:
+        """`task`; and with its last levels as one list of entries, which saves a loop over short fibres."""
+        yield task
+        if len(task.sparse) != 1 or task.sparse != task.needed or (loop.tile and loop.tile.lead):
+            return
+        [source], statistics = task.sparse, self.model.statistics
+        if source.name in self.problem.kept | self.problem.rebuilt:
+            laid = statistics.layout(source, tuple(dict.fromkeys(loop.order + order)))
+            first = max(1, len(loop.opened.intersection(laid.indices)))
+            kinds = laid.format.levels
+            if len(kinds) - first > 1 and "d" not in kinds[first:]:
+                flat = laid.laid_out(laid.stored, kinds[:first].ljust(len(kinds), "c"))
+                yield self.task(
+                    task.target, tuple(substitute(factor, source, flat) for factor in task.factors)
+                )
+
+    def _best_blocking(
+        self,
+        loop: Loop,
+        task: Task,
+        long: tuple[str, ...],
+        short: list[str],
+        fixed: Access | None,
+        limit: float,
+    ) -> list[Option]:
+        best = None
+        for specs in self._blockings(loop, task, long, short):
+            if inner := self._chain(loop, task, specs, fixed):
+                self.effort += 5
+                cost = self.model.leaf(inner, task.target, task.factors)
+                cycles = cost.cycles + sum(each.cycles for each in inner.chain[len(loop.chain) :])
+                if cycles < limit:
+                    limit, best = cycles, (inner, cost.readings)
+        if best is None:
+            return []
+        inner, readings = best
+        chosen = dict(zip(self.model.parts(task.factors)[0], readings, strict=True))
+        stmt: Stmt = Assign(
+            task.target, tuple(map_accesses(f, lambda a: chosen[a].access) for f in task.factors)
+        )
+        for each in reversed(inner.chain[len(loop.chain) :]):
+            stmt = self.forall(each, task, stmt)
+        return [
+            Option(limit, sum(way.copied for access, way in chosen.items() if access != way.access), stmt)
+        ]
 
     def forall(self, loop: Loop, task: Task, body: Stmt) -> Forall:
         rivals = sum(loop.index in access.indices for access in task.needed)
@@ -136,10 +164,16 @@ class Nests:
         statistics = self.model.statistics
         if not loop.lead or loop.lead.name in statistics.locals or loop.step is Step.TILE or not loop.outer:
             return False
-        return any(
-            loop.index in access.stored[:-1] and statistics.bytes(access) > self.problem.machine.l3 / 4
-            for access in task.dense
-        )
+        machine = self.problem.machine
+        for access in task.dense:
+            if loop.index in access.indices and access.name not in statistics.locals:
+                row = self.problem.volume(access.stored[access.stored.index(loop.index) + 1 :])
+                is_long = row * self.problem.dtype.itemsize >= 4 * c.LINE
+                if statistics.bytes(access) > (
+                    2 * machine.l2 if is_long else max(machine.l3 / 4, 4 * machine.l2)
+                ):
+                    return statistics.patterns[loop.lead.name].locality < LOCAL
+        return False
 
     def _chain(self, loop: Loop, task: Task, specs: list[Spec], fixed: Access | None) -> Loop | None:
         inner: Loop | None = loop

@@ -13,7 +13,9 @@ from sparseauto.machine import Machine
 
 
 class Pattern(Protocol):
-    """Statistics of a sparse tensor; `Tensor` offers them."""
+    """Statistics of a sparse tensor, as `Tensor` defines them."""
+
+    locality: float  # the share of entries whose last coordinate came up shortly before
 
     @property
     def nnz(self) -> float: ...
@@ -35,9 +37,11 @@ class Problem:
     machine: Machine
     threads: int
     memory_limit: int
+    operand_bytes: float  # of the operands and the result
     kept: frozenset[str] = frozenset()  # operands that keep their other layouts from call to call
     rebuilt: frozenset[str] = frozenset()  # operands that each call converts, whatever the schedule
     scattered: frozenset[str] = frozenset()  # dense operands with no stride of one element
+    packed: frozenset[str] | None = None  # the dense operands to copy, if that is settled already
     exact: bool = False  # temporaries keep their pattern even when the result is dense
 
     def volume(self, indices: Iterable[str]) -> float:

@@ -47,7 +47,12 @@ def search(expression: Expression, problem: Problem, sparse: bool, count: int = 
 
 
 def _statement(model: Model, statement: Statement, count: int) -> list[Option]:
-    problem, target = model.problem, statement.target
+    def compressed(access: Access) -> Access:
+        return model.statistics.compressed(access, access.stored) if "c" in access.format.levels else access
+
+    # Lists of coordinates are no use for finding an entry. A nest that only walks one may take it up again.
+    terms = tuple(tuple(map_accesses(factor, compressed) for factor in term) for term in statement.terms)
+    problem, target, statement = model.problem, statement.target, replace(statement, terms=terms)
     sources = tuple(required(Product(statement.terms[0])))
     model.declare(target, model.loops.root, sources, set())
     if len(statement.terms) > 1:
@@ -170,11 +175,7 @@ class Stages:
             return task
         [source], pattern = task.needed, keys(task.target)
         laid = source
-        if (
-            source.stored[: len(pattern)] != pattern
-            or not sharing(task.target, (source,)).shares
-            or "c" in source.format.levels
-        ):
+        if source.stored[: len(pattern)] != pattern or not sharing(task.target, (source,)).shares:
             stored = tuple(dict.fromkeys(pattern + source.stored))
             laid = self.model.statistics.compressed(source, stored)
             if len(pattern) == 1:

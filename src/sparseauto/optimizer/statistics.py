@@ -38,6 +38,11 @@ class Statistics:
         local = self.locals.get(access.name)
         return access.indices + local.outer if local else access.indices
 
+    def varies(self, access: Access) -> tuple[str, ...]:
+        """The indices that tell apart the elements of `access` that exist at one time."""
+        local = self.locals.get(access.name)
+        return access.indices + local.pieces if local else access.indices
+
     def distinct(self, access: Access, indices: Sequence[str]) -> float:
         modes = self.modes(access)
         chosen = frozenset(modes.index(index) for index in indices if index in modes)
@@ -73,7 +78,7 @@ class Statistics:
         """Sparse `access` as it must be stored for loops that begin with `order`."""
         path = keys(access)
         opened = tuple(index for index in order if index in path)
-        if access.name in self.locals or (opened == path[: len(opened)] and "c" not in access.format.levels):
+        if access.name in self.locals or opened == path[: len(opened)]:
             return access
         stored = tuple(
             dict.fromkeys([index for index in order if index in access.indices] + [*access.stored])
@@ -103,6 +108,7 @@ class Projection:
             products,
         )
         self.distinct = cache(self._distinct)
+        self.locality = min(statistics.patterns[source.name].locality for source in sources)
 
     @property
     def nnz(self) -> float:

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from sparseauto.storage import Tensor
+
+_WINDOWS, _WINDOW = 8, 2048
 
 
 class Summary:
@@ -12,6 +16,7 @@ class Summary:
 
     def __init__(self, tensor: Tensor) -> None:
         self.nnz = tensor.nnz
+        self.locality = _locality(tensor)
         self._tensor: Tensor | None = tensor
         self._distinct: dict[frozenset[int], float] = {}
         modes = range(tensor.ndim)
@@ -32,3 +37,10 @@ class Summary:
 
     def heaviest(self, mode: int) -> float:
         return self._modes[mode][2]
+
+
+def _locality(tensor: Tensor) -> float:
+    crd = [level.crd for level in tensor.levels if level.crd is not None][-1]
+    starts = np.linspace(0, max(len(crd) - _WINDOW, 0), _WINDOWS).astype(int)
+    windows = np.sort([crd[start : start + _WINDOW] for start in starts], axis=1)
+    return float(np.count_nonzero(windows[:, 1:] == windows[:, :-1]) / max(windows.size, 1))

@@ -41,7 +41,7 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
             workspace = 0.0 if hashed else problem.volume(own) * (size / entries + 5)
         cycles = cycles * c.COUNTING_PASS + entries * each + size * c.BYTE_FROM_MEMORY + 5 * c.STAGE
     elif sharing.lead and not target.shares:
-        cycles += size * model.byte_cost(2 * size)  # cleared beforehand
+        cycles += size * model.traffic.streaming  # cleared beforehand
 
     best = Timing(cycles + c.STAGE, 1, 1, workspace)
     if sharing.index is None:
@@ -53,7 +53,7 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
     elif sharing.weighed:
         largest = statistics.patterns[sharing.weighed.name].heaviest(sharing.weighed.format.order[0])
     block = {Writes.COPIES: size, Writes.CARRIED: size / rows}.get(sharing.writes, 0.0)
-    block_cycles = block * (0.05 + 2 * model.byte_cost(2 * block))
+    block_cycles = block * (0.05 + 2 * model.traffic.byte_cost(2 * block))
     forced = isinstance(stage, Forall) and stage.parallel
     threads = problem.threads
     while threads > 1:
