@@ -77,11 +77,12 @@ def test_errors_put_a_caret_under_the_fault(marked, message):
         "(" * 33 + "a" + ")" * 33,
         "exp(" * 3000,
         "a+" * 512 + "a",
+        "x(i)+" * 128 + "x(i)",
         "a" * 20_000,
         "*".join(f"x(i{n})" for n in range(129)),
         "B(" + ",".join("i" * 65) + ")",
     ],
-    ids=["nesting", "calls", "values", "length", "indices", "modes"],
+    ids=["nesting", "calls", "values", "sums", "length", "indices", "modes"],
 )
 def test_limits_are_stated(value):
     with pytest.raises(sa.Error, match="limit") as caught:

@@ -50,6 +50,7 @@ def test_the_running_example():
             lambda: gcn().unroll("j", 4).prefetch("j").split("k", 2).reorder("ijklk"),
             "i j'[unroll 4, prefetch] k[tile 2] l k: A += BCD",
         ),
+        (lambda: gcn().relayout({"B": "coo"}), "i' j' k l: A += BCD"),
         (lambda: gcn().relayout({"B": "csc"}), "j i' k l: A += BCD"),
         (
             lambda: sa.schedule(ATTENTION, CSR).unfuse("l"),
@@ -58,6 +59,14 @@ def test_the_running_example():
         (
             lambda: sa.schedule("y(row) = M(row,col) * x(col)", order="col, row"),
             "col row: y += Mx",
+        ),
+        (
+            lambda: (
+                sa.schedule("A(i,l) = relu(B(i,j) * X(j,k) * W(k,l))", CSR)
+                .loopfuse(1, False, [0])
+                .hoist("T2")
+            ),
+            "<T(j,l); l j k: T += XW, i l <t; j': t += BT, A += relu(t)>>",
         ),
         (lambda: sa.schedule("ij,j", {"B": "coo"}), "i' j': A += BC"),
     ],
@@ -94,6 +103,8 @@ def test_a_temporary_can_follow_a_pattern():
         (lambda: ttmc().loopfuse(2).loopfuse(1), r"at the paths \[0\], \[1\]"),
         (lambda: ttmc().permute("BCD"), "list each of them once"),
         (lambda: ttmc().unfuse("l"), "no loop over l is shared"),
+        (lambda: gcn().loopfuse(2).relayout({"B": "coo"}), "no branch inside its loops i, j"),
+        (lambda: ttmc().hoist("T1"), "no temporary T1"),
         (lambda: gcn().vectorize("j"), "j is a level of the sparse tensor B"),
         (lambda: gcn().vectorize("k").vectorize("l"), "two vectorised loops, k and l"),
         (lambda: gcn().vectorize("x"), "no loop over x"),
@@ -140,6 +151,7 @@ def random_directive(schedule, rng):
             lambda: schedule.permute(rng.sample(range(loc + 1), loc + 1), path),
             lambda: schedule.split(index, 2, path),
             lambda: schedule.unfuse(index, path),
+            lambda: schedule.hoist(f"T{loc}", path, share=rng.randint(0, 2)),
             lambda: schedule.vectorize(index, path),
             lambda: schedule.linearize(path) if path else schedule,
         ]

@@ -180,7 +180,9 @@ def test_bad_options_are_named(options):
 def test_a_space_too_large_is_refused(monkeypatch):
     monkeypatch.setattr("sparseauto.symbolic.program.MAX_CHOICES", 1000)
     with pytest.raises(sa.Error, match="too many operands"):
-        search.prune(formatted("ab,bc,cd,de,ef,fg,gh", CSR))
+        search.prune(formatted("ab,bc,cd,de,ef", CSR))
+    with pytest.raises(sa.Error, match="too many operands"):
+        search.prune(formatted(",".join("i" * 64), None))
 
 
 def test_z3_is_not_imported_until_it_is_needed():

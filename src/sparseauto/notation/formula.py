@@ -14,6 +14,7 @@ from sparseauto.notation.nodes import (
     Node,
     Product,
     Sum,
+    children,
     free_indices,
 )
 from sparseauto.notation.subscripts import MAX_MODES
@@ -22,6 +23,7 @@ from sparseauto.notation.tokens import Reader, Token
 
 MAX_VALUES = 512  # mentions of operands and constants
 MAX_INDICES = 128
+MAX_SUMS = 128  # written or implied; each nests the schedule one level deeper
 _LARGEST_INTEGER = 2**63 - 1
 
 
@@ -35,6 +37,10 @@ def _product(factors: list[Node]) -> Node:
         inner for outer in factors for inner in (outer.factors if isinstance(outer, Product) else (outer,))
     ]
     return flat[0] if len(flat) == 1 else Product(tuple(flat))
+
+
+def _count_sums(node: Node) -> int:
+    return isinstance(node, Sum) + sum(map(_count_sums, children(node)))
 
 
 def _negated(node: Node) -> Node:
@@ -72,7 +78,10 @@ class _Parser:
         for index in left:
             if index.text not in free:
                 raise reader.error(index, f"index {index.text} is not on the right side, so it has no extent")
-        return Expression(self.result, explicit_sums(value, self.result.indices))
+        value = explicit_sums(value, self.result.indices)
+        if _count_sums(value) > MAX_SUMS:
+            raise reader.error(name, f"the formula has more sums than the limit of {MAX_SUMS}")
+        return Expression(self.result, value)
 
     def addition(self) -> Node:
         terms: list[Node] = []

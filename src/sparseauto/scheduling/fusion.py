@@ -63,8 +63,7 @@ def loopfuse(expression: Expression, root: Stmt, loc: int, pol: bool, path: Path
     if share is None:
         common = [index in produced & consumed for index in section.order]
         share = [*common, False].index(False)
-    if not 0 <= share <= len(section.loops):
-        raise ScheduleError(f"share must be from 0 to {len(section.loops)}, the loops at path {list(path)}")
+    _check_share(share, section, path)
     shared, inner = section.loops[:share], section.loops[share:]
     around = {loop.index for loop in outer + shared}  # a tile that is open here stays in the temporary
     indices = (produced & (consumed | around)) - opened(outer + shared)
@@ -97,6 +96,33 @@ def unfuse(expression: Expression, root: Stmt, index: str, path: Path) -> Stmt:
         consumed.add(index)
     halves = Where(_within(moved, consumed, where.consumer), _within(moved, produced, where.producer))
     return grafted(root, path, Section(shared, halves))
+
+
+def hoist(expression: Expression, root: Stmt, name: str, path: Path, share: int) -> Stmt:
+    outer, section = descend(root, path)
+    below = dict(sections(section.built(), path))
+    found = [
+        p for p, s in below.items() if isinstance(s.end, Where) and target_of(s.end.producer).name == name
+    ]
+    if not found:
+        raise ScheduleError(f"no temporary {name} is produced at or below path {list(path)}")
+    _check_share(share, section, path)
+    around, origin = descend(root, found[0])
+    assert isinstance(origin.end, Where)
+    producer, old = origin.end.producer, target_of(origin.end.producer)
+    used = _mentioned(producer)
+    crossed = [loop for loop in (around + origin.loops)[len(outer) + share :] if loop.index in used]
+    without = grafted(root, found[0], Section.of(replace(origin, end=origin.end.consumer).built()))
+    left = descend(without, path)[1]
+    where: Stmt = Where(replace(left, loops=left.loops[share:]).built(), _within(crossed, used, producer))
+    if crossed:
+        where = _swapped(where, old, _temporary(expression, name, {*old.indices, *opened(crossed)}))
+    return grafted(root, path, Section(section.loops[:share], where))
+
+
+def _check_share(share: int, section: Section, path: Path) -> None:
+    if not 0 <= share <= len(section.loops):
+        raise ScheduleError(f"share must be from 0 to {len(section.loops)}, the loops at path {list(path)}")
 
 
 def _mentioned(stmt: Stmt) -> set[str]:

@@ -36,7 +36,8 @@ class _Scope:
     temporaries: Mapping[str, tuple[Access, Node]]  # those that may be read, with their values
     loops: tuple[Forall, ...] = ()
     declared: int = 0  # how many of the loops enclose the target's declaration
-    masks: tuple[Access, ...] = ()  # sparse accesses outside whose patterns nobody reads the target
+    branched: int = 0  # how many of them enclose the last branch
+    consumers: tuple[Stmt, ...] = ()  # of the target, and of each temporary that it goes into
     path: tuple[int, ...] = ()
 
     @property
@@ -68,7 +69,7 @@ class _Checker:
                     raise scope.refusal(fault)
                 return self.value(body, replace(scope, loops=(*scope.loops, stmt)))
             case Where():
-                return self.where(stmt, scope)
+                return self.where(stmt, replace(scope, branched=len(scope.loops)))
             case Sequence(parts):
                 scopes = [replace(scope, path=(*scope.path, number)) for number in range(len(parts))]
                 return Addition(tuple(map(self.value, parts, scopes)))
@@ -85,9 +86,9 @@ class _Checker:
             )
         if temporary not in reads(stmt.consumer):
             raise scope.refusal(f"the consumer never reads {show(temporary)} as its producer stores it")
-        masks = (*scope.masks, *(a for a in required_by(stmt.consumer) if a.name != name))
+        consumers = (*scope.consumers, stmt.consumer)
         inner = replace(
-            scope, target=temporary, declared=len(scope.loops), masks=masks, path=(*scope.path, 0)
+            scope, target=temporary, declared=len(scope.loops), consumers=consumers, path=(*scope.path, 0)
         )
         known = {**scope.temporaries, name: (temporary, self.tensor(stmt.producer, inner))}
         return self.value(stmt.consumer, replace(scope, temporaries=known, path=(*scope.path, 1)))
@@ -104,6 +105,7 @@ class _Checker:
         for access in ordered_accesses(stmt):
             _check_level_order(access, scope)
         _check_tiles(scope)
+        self.check_lists(stmt, scope)
         value = map_accesses(Product(stmt.factors), lambda access: self.read(access, scope))
         # Temporaries that are read twice could double the value at every step.
         if sum(1 for _ in accesses(value)) > MAX_VALUES:
@@ -111,6 +113,18 @@ class _Checker:
         own = dict.fromkeys(loop.index for loop in scope.loops[scope.declared :])
         summed = tuple(index for index in own if index not in stmt.target.indices)
         return Sum(summed, value) if summed else value
+
+    def check_lists(self, stmt: Assign, scope: _Scope) -> None:
+        """A list of coordinates repeats them and cannot be searched, so one nest must simply walk it."""
+        shared = {loop.index for loop in scope.loops[: scope.branched]}
+        for access in (stmt.target, *reads(stmt)):
+            if listed := access.stored[len(access.format.levels.rstrip("c")) :]:
+                is_alone = ordered_accesses(stmt) == required_by(stmt) == [access]
+                if access.name not in self.operands or not is_alone or not shared.isdisjoint(listed):
+                    raise scope.refusal(
+                        f"{access.name} can be a list of coordinates only as the one sparse operand of a "
+                        f"product, with no branch inside its loops {', '.join(listed)}; use 'csf'"
+                    )
 
     def read(self, access: Access, scope: _Scope) -> Node:
         if access.name in scope.temporaries and scope.temporaries[access.name][0] == access:
@@ -156,8 +170,12 @@ def _check_pattern(target: Access, stmt: Stmt, value: Node, scope: _Scope) -> No
         target.format.levels[:depth] or "no levels"
     ):
         raise scope.refusal(f"the sparse levels of {show(target)} are not the first levels of {show(source)}")
-    bounds = [*required(Product(flatten(value, target.indices))), *required_by(stmt), *scope.masks]
-    bounds = [access for access in bounds if access != target]
+    bounds = [
+        *required(Product(flatten(value, target.indices))),
+    ]
+    bounds += [
+        access for user in (stmt, *scope.consumers) for access in required_by(user) if access != target
+    ]
     if source not in bounds and not any(a.shares == source and len(keys(a)) >= depth for a in bounds):
         raise scope.refusal(
             f"{show(target)} has entries that are needed outside the pattern of {show(source)}"

@@ -15,7 +15,7 @@ from sparseauto.scheduling.iteration import keys
 from sparseauto.scheduling.levels import chain, ordered_accesses, suited_order
 from sparseauto.scheduling.patterns import sharing, sparse_target
 from sparseauto.scheduling.sections import Path, Section, descend, grafted, map_tensors, sections
-from sparseauto.scheduling.start import level_format
+from sparseauto.scheduling.start import parse_format
 from sparseauto.scheduling.tree import Forall, Step, Stmt, leaves, map_branches, reads
 
 
@@ -44,15 +44,16 @@ def split(root: Stmt, index: str, size: int, path: Path) -> Stmt:
 
 
 def mark(root: Stmt, index: str, path: Path, **changes: Any) -> Stmt:
-    """Set fields of the loop over `index`. If it is split, only `parallel` goes to the tile loop."""
+    """Set fields of the loop over `index`. After a split, `parallel` goes to the tiles and `lead` to both."""
     path, section, places = _find_loop(root, index, path)
-    place = places[0 if "parallel" in changes else -1]
+    places = places if "lead" in changes else places[:1] if "parallel" in changes else places[-1:]
     loops = list(section.loops)
-    if "step" in changes and loops[place].step is Step.TILE:
+    if "step" in changes and loops[places[0]].step is Step.TILE:
         raise ScheduleError(
             f"loop {index} at path {list(path)} steps through tiles; choose the loop inside it"
         )
-    loops[place] = replace(loops[place], **changes)
+    for place in places:
+        loops[place] = replace(loops[place], **changes)
     return grafted(root, path, replace(section, loops=tuple(loops)))
 
 
@@ -65,7 +66,7 @@ def _tensors(root: Stmt, name: str) -> list[Access]:
 
 def relayout(root: Stmt, formats: Mapping[str, str | Format]) -> Stmt:
     changes = {
-        access: Access(access.name, access.indices, level_format(name, spec, len(access.indices)))
+        access: Access(access.name, access.indices, parse_format(name, spec, len(access.indices)))
         for name, spec in formats.items()
         for access in _tensors(root, name)
     }
@@ -99,7 +100,7 @@ def _in_level_order(stmt: Stmt) -> Stmt:
     """`stmt` with each section's loops moved as little as the sparse levels need."""
     section = Section.of(stmt)
     loops = section.loops
-    if all(loop.step is not Step.TILE for loop in loops):
+    if loops and all(loop.step is not Step.TILE for loop in loops):
         order = suited_order(section.order, [chain(access) for access in ordered_accesses(stmt)])
         loops = tuple(loops[section.order.index(index)] for index in order)
     return Section(loops, map_branches(section.end, _in_level_order)).built()

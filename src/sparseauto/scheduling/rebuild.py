@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 
 from sparseauto.errors import Error, ScheduleError
 from sparseauto.formats import Format
@@ -13,7 +14,7 @@ from sparseauto.scheduling import fusion, physical
 from sparseauto.scheduling.identity import identity
 from sparseauto.scheduling.legality import check
 from sparseauto.scheduling.levels import chain, ordered_accesses, suited_order
-from sparseauto.scheduling.sections import Path, Section, descend, sections
+from sparseauto.scheduling.sections import Leaf, Path, Section, descend, sections
 from sparseauto.scheduling.start import formatted, starting_nest
 from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt, Where, branches, leaves, reads, target_of
 
@@ -74,6 +75,8 @@ class _Builder:
         self.calls: list[str] = []
 
     def build(self) -> None:
+        if identity(self.root) == identity(self.goal):
+            return
         wanted = {show(a): a.format for a in reads(self.goal) if a.name in self.expression.operands}
         self.relayout(
             {show(a): wanted[show(a)] for a in reads(self.root) if wanted.get(show(a), a.format) != a.format}
@@ -108,7 +111,7 @@ class _Builder:
                 self.places([_atoms(factor, self.goal) for factor in section.end.factors], path), path
             )
         elif isinstance(section.end, Where):
-            self.cut(_atoms(target_of(section.end.producer), self.goal), len(section.loops), path)
+            self.produce(_atoms(target_of(section.end.producer), self.goal), len(section.loops), path)
         for number, branch in enumerate(branches(section.end)):
             self.shape(branch, (*path, number))
 
@@ -123,7 +126,7 @@ class _Builder:
         self.apply(fusion.reorder(self.root, order, path), "reorder", written, path=path)
 
     def places(self, wanted: Iterable[Atoms], path: Path) -> list[int]:
-        """The positions of the factors at `path` that make up each of `wanted`."""
+        """The positions of the factors at `path` that make up each of `wanted`, or none."""
         factors = fusion.leaf_at(self.root, path).assign.factors
         left = {place: _atoms(factor, self.root) for place, factor in enumerate(factors)}
         found: list[int] = []
@@ -134,7 +137,7 @@ class _Builder:
                     atoms = atoms - left.pop(place)
                     taken.append(place)
             if atoms:
-                raise ScheduleError("no factors make up this part of the tree")
+                return []
             found += sorted(taken)
         return found
 
@@ -144,13 +147,20 @@ class _Builder:
         operands = tuple(names[place] if len(set(names)) == len(factors) else place for place in places)
         self.apply(fusion.permute(self.root, operands, path), "permute", operands, path=path)
 
-    def cut(self, produced: Atoms, share: int, path: Path) -> None:
-        present = descend(self.root, path)[1]
-        if isinstance(present.end, Where) and _atoms(target_of(present.end.producer), self.root) == produced:
-            for index in reversed(present.order[share:]):
-                self.apply(fusion.unfuse(self.expression, self.root, index, path), "unfuse", index, path=path)
-            return
-        places = self.places([produced], path)
+    def produce(self, atoms: Atoms, share: int, path: Path) -> None:
+        """Have a producer of `atoms` follow the first `share` loops at `path`."""
+        below = list(sections(descend(self.root, path)[1].built(), path))
+        made = [target_of(section.end.producer) for _, section in below if isinstance(section.end, Where)]
+        name = next((temporary.name for temporary in made if _atoms(temporary, self.root) == atoms), None)
+        if name is None:
+            found = ((at, self.places([atoms], at)) for at, section in below if Leaf.of(section.end))
+            at, places = next(((at, places) for at, places in found if places), (path, []))
+            name = self.cut(places, share if at == path else 0, at)
+        root = fusion.hoist(self.expression, self.root, name, path, share)
+        self.apply(root, "hoist", name, path=path, share=share or None)
+
+    def cut(self, places: list[int], share: int, path: Path) -> str:
+        """Make a temporary of the factors at `places`, and give its name."""
         others = [n for n in range(len(fusion.leaf_at(self.root, path).assign.factors)) if n not in places]
         pol = others + places != sorted(others + places)
         if pol:
@@ -161,6 +171,7 @@ class _Builder:
         self.apply(
             root, "loopfuse", loc, pol=None if pol else False, path=path, share=None if is_usual else share
         )
+        return target_of(descend(root, (*path, 0))[1].end).name
 
     def relayout(self, formats: dict[str, Format]) -> None:
         if formats:
@@ -172,6 +183,8 @@ class _Builder:
 
         if sorted(present().indices) != sorted(goal.indices):
             raise ScheduleError("the trees have different temporaries")
+        if present() == replace(goal, name=name):
+            return
         if goal.shares is None:
             self.relayout({name: present().laid_out(goal.stored, goal.format.levels).format})
         elif (present().stored, present().shares) != (goal.stored, goal.shares):

@@ -63,6 +63,14 @@ class Schedule:
         root = fusion.unfuse(self.expression, self.root, word(index, "index"), steps(path))
         return self._changed("unfuse", root)
 
+    def hoist(self, temporary: str, path: Iterable[int] = (), *, share: int = 0) -> Schedule:
+        """Compute a temporary further out: inside only the first `share` loops at `path`.
+
+        It gains the indices of the loops that it leaves and depends on.
+        """
+        name, share = word(temporary, "temporary"), integer(share, "share")
+        return self._changed("hoist", fusion.hoist(self.expression, self.root, name, steps(path), share))
+
     def reorder(self, order: Iterable[str], path: Iterable[int] = ()) -> Schedule:
         """Put a run of loops in `order`. Name a split index twice: first its tiles, then the loop within."""
         loops = loop_order(order, fusion.index_order(self.expression))

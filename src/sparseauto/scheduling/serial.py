@@ -28,7 +28,7 @@ from sparseauto.scheduling.tree import Assign, Forall, Sequence, Step, Stmt, Whe
 
 KIND = "sparseauto schedule"
 VERSION = 1
-MAX_DEPTH = 200
+MAX_DEPTH = 256
 MAX_NODES = 20_000
 _LOOP_OPTIONS = {"size": int, "parallel": bool, "prefetch": bool, "lead": str}
 

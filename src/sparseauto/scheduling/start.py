@@ -16,13 +16,11 @@ from sparseauto.scheduling.tree import Stmt, stages
 Formats = Mapping[str, str | Format]
 
 
-def level_format(name: str, spec: str | Format, ndim: int) -> Format:
-    """The format in which loops see the tensor `name`: a list of coordinates is walked as sparse levels."""
+def parse_format(name: str, spec: str | Format, ndim: int) -> Format:
     try:
-        given = Format.parse(spec, ndim)
+        return Format.parse(spec, ndim)
     except (OperandError, OperandTypeError) as error:
         raise type(error)(f"the format of {name}: {error}") from None
-    return Format(given.levels.replace("c", "s"), given.order)
 
 
 def checked_formats(formats: Formats) -> Formats:
@@ -43,7 +41,8 @@ def formatted(text: str, formats: Formats | None) -> Expression:
             )
         if name not in ndims:
             raise OperandError(f"formats names {name!r}, but the operands are {', '.join(ndims) or 'none'}")
-        bound[name] = level_format(name, spec, ndims[name])
+        given = parse_format(name, spec, ndims[name])
+        bound[name] = Format(given.levels.replace("c", "s"), given.order)  # coordinate lists are compressed
     return expression.with_formats(bound)
 
 

@@ -53,7 +53,7 @@ def _lanes_fault(loop: Forall, outer: tuple[Forall, ...]) -> str | None:
     if math.prod(other.size for other in (*outer, loop) if other.step is Step.UNROLL) > MAX_COPIES:
         return f"with loop {index}, the unrolled loops make more than {MAX_COPIES} copies of their body"
     targets = [leaf.target for leaf in leaves(loop)]
-    storing = [a for a in reads(loop) if index in chain(a)] + [a for a in targets if index in keys(a)]
+    storing = [access for access in reads(loop) + targets if index in keys(access)]
     storing += [access for tile in outer if tile.index == index for access in walked_by(tile)]
     if not storing or (loop.step is Step.UNROLL and _is_last_level_of_one(index, storing)):
         return None
@@ -62,7 +62,7 @@ def _lanes_fault(loop: Forall, outer: tuple[Forall, ...]) -> str | None:
 
 def _is_last_level_of_one(index: str, storing: list[Access]) -> bool:
     owners = {access.shares or access for access in storing}
-    return len(owners) == 1 and owners.pop().stored[-1] == index
+    return len(owners) == 1 and keys(owners.pop())[-1] == index
 
 
 def vector_fault(root: Stmt) -> str | None:

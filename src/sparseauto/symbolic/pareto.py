@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
+
 from sparseauto.notation.nodes import Product, accesses
 from sparseauto.scheduling import costs
 from sparseauto.scheduling.polynomial import Monomial, monomial
@@ -14,13 +16,14 @@ from sparseauto.scheduling.tree import stages, target_of
 from sparseauto.symbolic.fronts import undominated
 from sparseauto.symbolic.locality import can_vectorise
 from sparseauto.symbolic.program import Counts, Graph, Table
-from sparseauto.symbolic.sizes import Sizes
+from sparseauto.symbolic.region import CLEARLY, Region
 from sparseauto.symbolic.space import Choice
 from sparseauto.symbolic.tasks import Indices, Task
 
 EFFORT = 20_000_000  # joins of two values, in one table: some seconds
+_PROBES = 16
 _DEPTH_BITS = 256
-_COUNT_BITS = 10  # no schedule has this many bits' worth of leaves
+_COUNT_BITS = 10  # more than any schedule's count of leaves needs
 _TIME, _MEMORY, _SCALAR_TIME = range(3)
 
 Allows = Callable[[Indices], bool]  # whether a temporary may have these indices
@@ -51,12 +54,12 @@ def depth_counts(graph: Graph, allows: Allows) -> Counter[tuple[int, int]]:
 class Costs:
     """Packs time, memory and, if asked for, scalar time: some bits count each term of each."""
 
-    def __init__(self, graph: Graph, sizes: Sizes, with_scalar_time: bool) -> None:
-        self._graph, self._sizes, self._with_scalar_time = graph, sizes, with_scalar_time
+    def __init__(self, graph: Graph, region: Region, with_scalar_time: bool) -> None:
+        self._graph, self._region, self._with_scalar_time = graph, region, with_scalar_time
         self._slots: dict[tuple[int, Monomial], int] = {}
         self._terms = cache(self._unpack)
         self._price = cache(self._price_step)
-        self._below: dict[int, bool] = {}
+        self._probes = cache(self._evaluate)
 
     def table(self, allows: Allows, loop_depth: float, thinned: bool, effort: int = EFFORT) -> Table:
         """The cost classes of the schedules within these limits: all, or the term-wise Pareto set."""
@@ -73,7 +76,7 @@ class Costs:
         if choice.parts:
             indices = _temporary(choice)
             return self._unit(_MEMORY, monomial((index, 1) for index in indices)) if indices else 0
-        iterations = self._sizes.symbols.iterations(choice.place.opened, choice.place.walked)
+        iterations = self._region.sizes.symbols.iterations(choice.place.opened, choice.place.walked)
         tensors = (task.target, *accesses(Product(task.factors)))
         if self._with_scalar_time and not can_vectorise(self._graph.space.expression, tensors, choice.loops):
             return self._unit(_TIME, iterations) + self._unit(_SCALAR_TIME, iterations)
@@ -93,16 +96,22 @@ class Costs:
     def _thin(self, counts: Counts) -> Counts:
         return {value: counts[value] for value in undominated(counts, self._is_below)}
 
+    def _evaluate(self, value: int) -> tuple[list[float], list[float]]:
+        """Each quantity at a few sampled sizes, and the same with room for rounding."""
+        totals = np.zeros((3, len(self._region.points[:_PROBES])))
+        for (quantity, term), count in self._terms(value).items():
+            totals[quantity] += count * self._region.term_values(term)[:_PROBES]
+        return totals.T.ravel().tolist(), (totals * CLEARLY).T.ravel().tolist()
+
     def _is_below(self, first: int, second: int) -> bool:
-        known = self._below.get(first - second)
-        if known is None:
-            ours, theirs = self._terms(first), self._terms(second)
-            smaller, larger = list((ours - theirs).elements()), list((theirs - ours).elements())
-            known = self._below[first - second] = all(
-                self._sizes.is_termwise_below(
-                    [term for kind, term in smaller if kind == quantity],
-                    [term for kind, term in larger if kind == quantity],
-                )
-                for quantity in {kind for kind, _ in smaller}
+        if any(map(operator.gt, self._probes(first)[0], self._probes(second)[1])):
+            return False
+        ours, theirs = self._terms(first), self._terms(second)
+        smaller, larger = list((ours - theirs).elements()), list((theirs - ours).elements())
+        return all(
+            self._region.sizes.is_termwise_below(
+                [term for kind, term in smaller if kind == quantity],
+                [term for kind, term in larger if kind == quantity],
             )
-        return known
+            for quantity in {kind for kind, _ in smaller}
+        )

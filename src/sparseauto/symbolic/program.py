@@ -14,14 +14,16 @@ from sparseauto.scheduling.schedule import Schedule
 from sparseauto.symbolic.space import Choice, Space, State
 from sparseauto.symbolic.tasks import Indices, Task
 
-MAX_CHOICES = 1_000_000  # in the graph: six operands with seven indices have about this many
+MAX_CHOICES = 1_000_000  # in the graph: some seconds of work
+MAX_SIZE = 18  # two for each factor and one for each loop; a larger product is refused at once
 Counts = dict[int, int]
 
 
 class TooLargeError(ScheduleError):
     def __init__(self) -> None:
         super().__init__(
-            "this expression has too many operands and indices to search for all sizes; "
+            "this expression has too many operands and indices to search for all sizes (the limit is about "
+            "six of each, or five operands with eight indices); "
             "contract it in parts, or use plan, which bounds its search for the operands at hand"
         )
 
@@ -30,6 +32,8 @@ class Graph:
     """The states that lead to a schedule, numbered so that the parts of a choice come before it."""
 
     def __init__(self, space: Space) -> None:
+        if any(2 * len(root.task.factors) + len(root.task.indices) > MAX_SIZE for root in space.roots):
+            raise TooLargeError
         self.space = space
         self.numbers: dict[State, int] = {}
         self.choices: list[list[tuple[int, int, tuple[int, ...], Choice]]] = []  # step, orders, parts

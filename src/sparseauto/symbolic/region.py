@@ -28,12 +28,12 @@ class Region:
         self._inferred = _inferred(sizes)
         self._relations = self._inferred + [r for constraint in constraints for r in constraint.relations]
         self.is_never_above = cache(self._prove_never_above)
-        self._term_values = cache(self._evaluate_term)
+        self.term_values = cache(self._evaluate_term)
         self.points = sample(sizes, self._relations) or self._any_point()
 
     def values(self, polynomial: Polynomial) -> NDArray[np.float64]:
         """The value at each of `points`."""
-        terms = (float(coefficient) * self._term_values(term) for term, coefficient in polynomial.terms)
+        terms = (float(coefficient) * self.term_values(term) for term, coefficient in polynomial.terms)
         return sum(terms, np.zeros(len(self.points)))
 
     def _evaluate_term(self, term: Monomial) -> NDArray[np.float64]:

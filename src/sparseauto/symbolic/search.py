@@ -63,7 +63,7 @@ class _Search:
     def __init__(self, space: Space, rules: Rules, started: float) -> None:
         self.rules, self.clock = rules, started
         self.graph = Graph(space)
-        self.costs = Costs(self.graph, rules.region.sizes, with_scalar_time=not rules.published)
+        self.costs = Costs(self.graph, rules.region, with_scalar_time=not rules.published)
         self.stages: list[Stage] = []
 
     def run(self) -> Survivors:
