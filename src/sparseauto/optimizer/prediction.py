@@ -94,7 +94,7 @@ class _Walk:
         statistics = self.model.statistics
         # The pattern of a union is estimated from its first term.
         found = required_by(producer) or [a for leaf in leaves(producer) for a in required_by(leaf)][:1]
-        sources = tuple(access for access in found if not access.shares)
+        sources = tuple(dict.fromkeys(access.shares or access for access in found))
         indices = {index for access in reads(producer) for index in statistics.modes(access)}
         self.model.declare(target_of(producer), loop, sources, indices)
 
