@@ -48,4 +48,6 @@ def _modes(axes: Any, ndim: int) -> tuple[int, ...]:
     except TypeError:
         raise OperandTypeError(f"axes must be whole numbers, not {axes!r}") from None
     except ValueError as error:
-        raise OperandError(f"{axes!r} are not distinct axes of an operand with {ndim} modes: {error}") from None
+        raise OperandError(
+            f"{axes!r} are not distinct axes of an operand with {ndim} modes: {error}"
+        ) from None

@@ -1,0 +1,178 @@
+"""Values and gradients against PyTorch's own on dense copies, and against finite differences."""
+
+import pytest
+
+torch = pytest.importorskip("torch")
+
+from sparseauto.torch import einsum, evaluate  # noqa: E402
+
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
+
+LAYOUTS = {"csr": torch.sparse_csr, "csc": torch.sparse_csc, "coo": torch.sparse_coo}
+
+
+def operands(specs, dtype=torch.float64):
+    """Leaves from specs such as "csr 4 5" or "dense 5", with values from 0.5 to 1.5."""
+    generator = torch.Generator().manual_seed(0)
+    found = []
+    for spec in specs.split(","):
+        kind, *extents = spec.split()
+        shape = tuple(map(int, extents))
+        x = torch.rand(shape, dtype=dtype, generator=generator) + 0.5
+        if kind != "dense":
+            x = (x * (torch.rand(shape, generator=generator) < 0.6)).to_sparse(layout=LAYOUTS[kind])
+        found.append(x.requires_grad_())
+    return found
+
+
+def stored(x):
+    return (x.detach().to_sparse_coo().coalesce().indices()).tolist()
+
+
+def assert_same_gradients(ours, theirs, leaves):
+    copies = [x.detach().to_dense().requires_grad_() for x in leaves]
+    result, expected = ours(*leaves).to_dense(), theirs(*copies)
+    torch.testing.assert_close(result, expected)
+    seed = torch.randn(expected.shape, dtype=expected.dtype, generator=torch.Generator().manual_seed(1))
+    wanted = torch.autograd.grad(expected, copies, seed)
+    for leaf, copy, got, want in zip(
+        leaves, copies, torch.autograd.grad(result, leaves, seed), wanted, strict=True
+    ):
+        assert got.layout == leaf.layout
+        if leaf.layout != torch.strided:
+            assert stored(got) == stored(leaf)
+            want = torch.where(copy != 0, want, 0)
+        torch.testing.assert_close(got.to_dense(), want)
+
+
+@pytest.mark.parametrize(
+    ("subscripts", "specs"),
+    [
+        ("ij,jk->ik", "csr 4 5, dense 5 3"),
+        ("ij,jk->ik", "csc 4 5, dense 5 3"),
+        ("ij,jk", "coo 4 5, dense 5 3"),
+        ("ij,ik,jk->ij", "csr 4 5, dense 4 3, dense 5 3"),
+        ("ij,ik,jk,jl->il", "csr 4 5, dense 4 3, dense 5 3, dense 5 2"),
+        ("ij,jk->ik", "csr 4 5, csc 5 6"),
+        ("ij,ij->ij", "coo 4 5, csr 4 5"),
+        ("ijk,jr,kr->ir", "coo 3 4 5, dense 4 2, dense 5 2"),
+        ("ijk,kl->ijl", "coo 3 4 5, dense 5 2"),
+        ("ii,jj->i", "csr 5 5, dense 3 3"),
+        ("ij,k->", "dense 3 4, coo 5"),
+        ("...ij,...j->...i", "dense 2 1 3 4, csr 5 4"),
+        ("ij,ij,->ji", "csr 1 5, dense 4 5, dense"),
+    ],
+)
+def test_einsum(subscripts, specs):
+    assert_same_gradients(
+        lambda *xs: einsum(subscripts, *xs), lambda *xs: torch.einsum(subscripts, *xs), operands(specs)
+    )
+
+
+def test_complex_einsum_with_a_real_operand():
+    leaves = [*operands("csr 4 5, dense 5 3", torch.complex128), *operands("dense 3")]
+    assert_same_gradients(
+        lambda B, X, v: einsum("ij,jk,k->i", B, X.conj(), v),
+        lambda B, X, v: B @ (X.conj() * v).sum(1),
+        leaves,
+    )
+
+
+FORMULAS = {
+    "A(i,l) = B(i,j) * sigmoid(sum(k, C(i,k) * D(j,k))) * E(j,l)": (
+        "csr 4 5, dense 4 3, dense 5 3, dense 5 2",
+        lambda B, C, D, E: (B * torch.sigmoid(C @ D.T)) @ E,
+    ),
+    "A(i,l) = relu(B(i,j) * X(j,l) - 3 * b(l))": (
+        "coo 4 5, dense 5 3, dense 3",
+        lambda B, X, b: torch.relu(B @ X - 3 * b),
+    ),
+    "A(i,j) = B(i,j) * exp(leaky_relu(s(i) - t(j)))": (
+        "csr 4 5, dense 4, dense 5",
+        lambda B, s, t: B * torch.exp(torch.nn.functional.leaky_relu(s[:, None] - t)),
+    ),
+    "A(i,j) = tanh(B(i,j)) - 2 * square(C(j,i))": ("csr 4 5, csr 5 4", lambda B, C: B.tanh() - 2 * C.T**2),
+    "A(i) = log(x(i)) / sqrt(x(i)) + abs(1 - x(i)) * sign(x(i))": (
+        "dense 6",
+        lambda x: x.log() / x.sqrt() + (1 - x).abs() * x.sign(),
+    ),
+    "a = sum(k, x(k)) * sum(k, seed + y(k))": (
+        "dense 3, dense, dense 3",
+        lambda x, s, y: x.sum() * (s + y).sum(),
+    ),
+    "A(i) = sqrt(B(i,j)) * x(j)": ("csr 4 5, dense 5", lambda B, x: B.sqrt() @ x),
+    "A(i,k) = B(i,j) * B(j,k)": ("csr 5 5", lambda B: B @ B),
+}
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_formula(formula):
+    specs, reference = FORMULAS[formula]
+    assert_same_gradients(lambda *xs: evaluate(formula, *xs), reference, operands(specs))
+
+
+def test_complex_formula():
+    assert_same_gradients(
+        lambda x, y: evaluate("A(i) = 2j * conj(exp(x(i))) * abs(y(i) - x(i))", x=x, y=y),
+        lambda x, y: 2j * x.exp().conj() * (y - x).abs(),
+        operands("dense 4, dense 4", torch.complex128),
+    )
+
+
+def test_a_complex_constant_among_real_operands():
+    assert_same_gradients(
+        lambda x: evaluate("A(i) = abs(1j * x(i) + 1)", x), lambda x: (1j * x + 1).abs(), operands("dense 4")
+    )
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_gradcheck_on_a_sparse_leaf(layout):
+    leaves = operands(f"{layout} 4 5, dense 5 3")
+    assert torch.autograd.gradcheck(lambda *xs: einsum("ij,jk->ik", *xs), leaves, masked=True)
+
+
+@pytest.mark.parametrize(
+    ("subscripts", "specs"),
+    [("ij,jk->ik", "coo 4 5, dense 5 3"), ("ij,ik,jk->ij", "coo 4 5, dense 4 3, dense 5 3")],
+)
+def test_second_order(subscripts, specs):
+    B, *dense = operands(specs)
+    indices = B.detach().indices()
+
+    def function(values, *rest):
+        matrix = torch.sparse_coo_tensor(indices, values, B.shape, is_coalesced=True)
+        return einsum(subscripts, matrix, *rest).to_dense()
+
+    leaves = B.detach().values().requires_grad_(), *dense
+    assert torch.autograd.gradcheck(function, leaves)
+    assert torch.autograd.gradgradcheck(function, leaves)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_penalty_on_the_gradient_of_a_sparse_leaf(layout):
+    B, X = operands(f"{layout} 4 5, dense 5 3")
+    mask = B.detach().to_dense() != 0
+
+    def penalty(contract, B, X):
+        [slope] = torch.autograd.grad(contract("ij,jk->ik", B, X).square().sum(), B, create_graph=True)
+        return contract("ij,ij->", slope, mask.double())
+
+    assert_same_gradients(lambda *xs: penalty(einsum, *xs), lambda *xs: penalty(torch.einsum, *xs), [B, X])
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_sparse_result_feeds_the_next_call(layout):
+    def chain(contract, B, X):
+        return contract("ij,jk->ik", contract("ij,ik,jk->ij", B, X, X), X)
+
+    leaves = operands(f"{layout} 5 5, dense 5 3")
+    assert_same_gradients(lambda *xs: chain(einsum, *xs), lambda *xs: chain(torch.einsum, *xs), leaves)
+
+
+@pytest.mark.parametrize("layout", ["csr", "coo"])  # PyTorch cannot add two CSC gradients
+def test_a_sparse_leaf_that_is_used_twice(layout):
+    B, X = operands(f"{layout} 5 5, dense 5 3")
+    einsum("ij,jk->ik", B, einsum("ij,jk->ik", B, X)).sum().backward()
+    dense = B.detach().to_dense().requires_grad_()
+    (dense @ dense @ X).sum().backward()
+    torch.testing.assert_close(B.grad.to_dense(), dense.grad * (dense != 0))
