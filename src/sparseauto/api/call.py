@@ -86,6 +86,6 @@ class Call:
 
 
 def _parts(array: Any) -> list[NDArray[Any]]:
-    if not isinstance(array, Tensor):
+    if isinstance(array, np.ndarray):
         return [array]
     return [array.values, *(part for level in array.levels for part in level if part is not None)]

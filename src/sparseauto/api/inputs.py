@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from sparseauto.api.dtypes import DType
 from sparseauto.api.operands import borrowed, checked, dense_layout, is_compressed
 from sparseauto.formats import Format
+from sparseauto.runtime.frames import Arrays
 from sparseauto.runtime.support import is_sound
 from sparseauto.storage import Tensor, as_tensor, default_format, dense_view
 from sparseauto.storage.limits import require_memory
@@ -63,10 +64,10 @@ class Input:
             return dense_view(tensor) if format.is_dense else tensor
 
         def compressed(x: Any) -> Any:
-            minor = x.shape[x.format == "csr"]
-            if not is_sound(x.indptr, x.indices, minor, ordered or not as_it_is, threads):
+            pos, crd = x.indptr, x.indices
+            if not is_sound(pos, crd, x.shape[x.format == "csr"], ordered or not as_it_is, threads):
                 return arranged(as_tensor(x, self.name))  # sorted, or refused with the reason
-            return borrowed(x) if as_it_is else arranged(borrowed(x))
+            return Arrays(((None, None), (pos, crd)), x.data) if as_it_is else arranged(borrowed(x))
 
         if self.kind is Kind.LOOSE:
             direct = format if self.axes == tuple(range(len(self.axes))) else None

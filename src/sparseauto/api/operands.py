@@ -21,6 +21,7 @@ _COMPRESSED = {
     scipy.sparse.csc_matrix: CSC,
 }
 _INDEX_DTYPES = (np.dtype(np.int32), np.dtype(np.int64))
+_PLAIN = 0x101  # NumPy's flags for C-contiguous and aligned
 _DENSE_LEVEL = Level(None, None)
 
 
@@ -48,25 +49,19 @@ def describe(operands: Sequence[Any]) -> tuple[list[Any], list[Hashable]]:
 def _compressed_key(x: Any) -> Hashable:
     """Empty unless the arrays of a CSR or CSC matrix have the types and lengths to be read in place."""
     values, crd, pos, shape = x.data, x.indices, x.indptr, x.shape
-    if (
-        type(values) is type(crd) is type(pos) is np.ndarray
-        and len(shape) == 2
-        and values.shape == crd.shape == (crd.size,)
-        and pos.shape == (shape[_COMPRESSED[type(x)].order[0]] + 1,)
-        and crd.dtype == pos.dtype
-        and crd.dtype in _INDEX_DTYPES
-        and values.dtype.isnative
-        and _is_plain(values)
-        and _is_plain(crd)
-        and _is_plain(pos)
-    ):
-        return values.dtype, shape, type(x), crd.dtype, len(crd)
+    if type(values) is type(crd) is type(pos) is np.ndarray and len(shape) == 2:
+        kind, index, size = type(x), crd.dtype, crd.shape
+        if (
+            values.shape == size
+            and pos.shape == (shape[_COMPRESSED[kind].order[0]] + 1,)
+            and index == pos.dtype
+            and index in _INDEX_DTYPES
+            and len(size) == 1
+            and values.flags.num & crd.flags.num & pos.flags.num & _PLAIN == _PLAIN
+            and values.dtype.isnative
+        ):
+            return values.dtype, shape, kind, index, size
     return ()
-
-
-def _is_plain(array: NDArray[Any]) -> bool:
-    flags = array.flags
-    return flags.c_contiguous and flags.aligned
 
 
 def _loose_key(x: Any, name: str) -> Hashable:

@@ -8,32 +8,34 @@ HERTZ = 2.8e9
 # Arithmetic and loads, for a 32-byte vector or less; a 64-byte vector takes twice as long.
 OPERATION = 0.5
 LOAD = 0.4
-VECTOR_LOAD = 0.5
-STORE = 1.0
-UPDATE = 0.5  # more, to add to what is stored
-LOAD_OVERLAP = 0.8  # the share of the lesser of arithmetic and loads that the other hides
-MISS_OVERLAP = 0.3  # the same, of those two together and cache misses
+BROADCAST = 0.9  # a scalar loaded into every lane
+VECTOR_LOAD = 0.42
+STORE = 0.9
+UPDATE = 0.35  # more, to add to what is stored
+LOAD_OVERLAP = 0.95  # the share of the lesser of arithmetic and loads that the other hides
+MISS_OVERLAP = 0.25  # the same, of those two together and cache misses
 LOAD_SHARE = 0.7  # of the loads saved by a copy, those that were not hidden
 LATENCY = 4.0  # of one addition to a sum
 FUNCTION = 16  # operations in exp, log and the like
-FOLD = 3  # operations that halve the lanes of a sum
-SPLIT_LOAD = 0.8  # extra loads for each load of a row that straddles cache lines
+FOLD = 1.6  # operations that halve the lanes of a sum
+SPLIT_LOAD = 0.45  # extra loads for each load of a row that straddles cache lines
 
 # Loops.
-STEP = 0.7
-ENTRY = 2.0
-MISPREDICTION = 12.0
+STEP = 0.45
+ENTRY = 1.8
+MISPREDICTION = 9.0
+LEARNED = 12_000  # fibres; the processor half remembers the lengths of this many from the call before
 
 # Each byte that comes from beyond the first, the second and the last cache.
-BYTE_FROM_L2 = 0.02
-BYTE_FROM_L3 = 0.03
+BYTE_FROM_L2 = 0.012
+BYTE_FROM_L3 = 0.05
 BYTE_FROM_MEMORY = 0.15
-BYTE_FROM_PEER = 0.3  # a byte that another thread has just written
-PEER_LOCALITY = 0.8  # how far a pattern's locality keeps threads off each other's rows
-STREAMED = 0.6  # in order, over the cost of bytes that are gathered
-WRITE_MISS = 1.5  # over the cost of a miss in reading
-SPLIT_MISS = 1.0  # extra lines for each row that straddles them
-COPY = 2.5  # over the cost of streaming the bytes once
+BYTE_FROM_PEER = 0.35  # a byte that another thread has just written
+STREAMED = 0.9  # in order, over the cost of bytes that are gathered
+WRITE_MISS = 1.6  # over the cost of a miss in reading
+SPLIT_MISS = 0.5  # extra lines for each row that straddles them
+COPY = 2.2  # over the cost of streaming the bytes once
+SPARE = 0.05  # to zero a byte of a thread's own copy and add it to the target, beside its misses
 TRANSPOSITION = 1.0  # for each element
 LINE = 64
 
@@ -48,9 +50,9 @@ APPENDED_ENTRY = 4.0
 COUNTING_PASS = 1.6  # both passes, over the one that computes values
 
 # Changing a sparse operand's layout, for each entry and mode, and the share of it charged to one call.
-CONVERSION = 30.0
+CONVERSION, MATRIX_CONVERSION = 30.0, 6.0
 KEPT_SHARE, REBUILT_SHARE = 0.002, 0.1
 
 # Starting a stage from Python, and waking its threads.
 STAGE = 10_000.0
-FORK = 12_000.0
+FORK = 25_000.0

@@ -138,7 +138,7 @@ class Model:
             return Reading(access, 0.0, 0.0)
         in_vectors = loop.vector in self.varies(access)
         loads = self._touches(loop, self.varies(access) + (local.outer if local else ()))[0]
-        loads *= c.VECTOR_LOAD * self.vector_factor if in_vectors else c.LOAD
+        loads *= c.VECTOR_LOAD * self.vector_factor if in_vectors else c.BROADCAST if loop.vector else c.LOAD
         if not access.is_sparse:
             return self._dense_reading(loop, access, loads, in_vectors, choose)
         access = self.statistics.layout(access, loop.order) if choose else access
@@ -183,7 +183,9 @@ class Model:
             return 0.0, 0.0
         share = c.KEPT_SHARE if access.name in problem.kept else 1.0
         share = c.REBUILT_SHARE if access.name in problem.rebuilt else share
-        work = statistics.distinct(access, access.indices) * len(access.indices) * c.CONVERSION + 30 * c.STAGE
+        is_matrix = access.format.levels == statistics.formats[access.name].levels == "ds"
+        each = (c.MATRIX_CONVERSION if is_matrix else c.CONVERSION) * len(access.indices)
+        work = statistics.distinct(access, access.indices) * each + (10 if is_matrix else 50) * c.STAGE
         # It runs on one thread, while the caller divides all cycles by their number.
         return work * share * problem.threads, statistics.bytes(access) * (share == 1.0)
 

@@ -96,6 +96,7 @@ class Loops:
             follows = lead.format.levels[: lead.stored.index(index)].endswith("c")
             # A loop's end is foreseen only where nearly all fibres have one entry.
             surprise = min(1.0, 2 * abs(length - 1)) * (0.5 if tile else 1.0)
+            surprise *= outer.runs / (outer.runs + c.LEARNED)
             control = 0.0 if follows else control + branches * c.MISPREDICTION * surprise
             control += length * (c.LOAD * (step is not Step.TILE) + lookup)
         is_tile, is_blocked = step is Step.TILE, step in (Step.UNROLL, Step.VECTOR)

@@ -8,10 +8,10 @@ from sparseauto.optimizer import constants as c
 from sparseauto.optimizer.costs import Model
 from sparseauto.scheduling.iteration import arrives_in_order, is_assembled, keys
 from sparseauto.scheduling.sharing import Sharing, Writes, sharing_of
-from sparseauto.scheduling.tree import Forall, Stmt, target_of
+from sparseauto.scheduling.tree import Forall, Step, Stmt, target_of
 
 CHUNKS_PER_THREAD = 16
-SMALLEST_CHUNK = 20_000.0  # cycles
+SMALLEST_CHUNK = 60_000.0  # cycles
 SPARE_SHARE = 0.03  # of a stage's cycles, at most, for more spare blocks than it has threads
 
 
@@ -47,17 +47,24 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
     if sharing.index is None:
         return best
     rows = statistics.positions(sharing.lead, 1) if sharing.lead else problem.volume([sharing.index])
+    if isinstance(stage, Forall) and stage.step is Step.VECTOR:
+        rows = max(1.0, rows // (max(stage.size, 1) * model.loops.lanes))
     largest = 1 / rows
     if sharing.splits and sharing.weighed:
         largest = 1 / statistics.positions(sharing.weighed, 2)
     elif sharing.weighed:
         largest = statistics.patterns[sharing.weighed.name].heaviest(sharing.weighed.format.order[0])
     block = {Writes.COPIES: size, Writes.CARRIED: size / rows}.get(sharing.writes, 0.0)
-    block_cycles = block * (0.05 + 2 * model.traffic.byte_cost(2 * block))
+    block_cycles = block * (c.SPARE + model.traffic.byte_cost(2 * block))
     forced = isinstance(stage, Forall) and stage.parallel
     threads = problem.threads
     while threads > 1:
-        most = min(cycles / SMALLEST_CHUNK, SPARE_SHARE * cycles / (block_cycles + 1), room / (block + 1))
+        most = min(
+            cycles / SMALLEST_CHUNK,
+            SPARE_SHARE * cycles / (block_cycles + 1),
+            room / (block + 1),
+            1 / largest,
+        )
         chunks = threads * int(max(1, min(CHUNKS_PER_THREAD, most / threads)))
         # A row's spare block is written only if that row is cut.
         spares = (chunks if sharing.writes is Writes.COPIES else 1) * block_cycles

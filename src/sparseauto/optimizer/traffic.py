@@ -67,7 +67,5 @@ class Traffic:
             and problem.threads > 1
             and (access.name not in problem.formats if is_new is None else is_new)
         ):
-            first += (
-                c.BYTE_FROM_PEER * (1 - locality * c.PEER_LOCALITY) * min(1.0, self._machine.l3 / 2 / size)
-            )
+            first += c.BYTE_FROM_PEER * (1 - locality) * min(1.0, self._machine.l3 / 2 / size)
         return cycles + footprint * first

@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+import sys
 import weakref
 from functools import cache
 from typing import Any
@@ -25,13 +26,15 @@ _MOST_BYTES = 1 << 30
 _Key = tuple[int, int]
 _blocks: dict[_Key, tuple[memoryview, weakref.ref[Any]]] = {}
 
-_word_at = ctypes.c_size_t.from_address
-_HEADER = object.__basicsize__
+# All of memory as words, numbered so that an object's address finds the first word after its header.
+_WORD = ctypes.sizeof(ctypes.c_size_t)
+_words = (ctypes.c_size_t * (sys.maxsize // _WORD)).from_address(object.__basicsize__)
 
 
 def _address_from_struct(array: NDArray[Any]) -> int:
     """The data pointer is the first field of NumPy's C struct. Reading it there is ten times as quick."""
-    return _word_at(id(array) + _HEADER).value
+    found: int = _words[id(array) // _WORD]
+    return found
 
 
 def _address_from_numpy(array: NDArray[Any]) -> int:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sparseauto.errors import SizeError
 from sparseauto.formats import Format
@@ -33,6 +34,13 @@ class Frame:
         return self.cell((name, format, part, level))
 
 
+class Arrays(NamedTuple):
+    """All that a kernel needs of a sparse operand. It is quicker to make than a Tensor."""
+
+    levels: tuple[tuple[Any, Any], ...]
+    values: NDArray[Any]
+
+
 class SparseCells:
     """Enters the addresses of a sparse tensor's arrays, and the size of its first level."""
 
@@ -47,18 +55,18 @@ class SparseCells:
             if (key := (name, format, part, level)) in frame.keys and format.levels[level] != "d"
         ]
 
-    def enter(self, cells: list[int], tensor: Tensor, held: list[Any]) -> None:
+    def enter(self, cells: list[int], tensor: Tensor | Arrays, held: list[Any]) -> None:
         """`held` keeps alive whatever has to be made."""
         levels: Any = tensor.levels
         cells[self._values] = address(tensor.values)
         if self._rows is not None:
-            cells[self._rows] = len(levels[0].crd)
+            cells[self._rows] = len(levels[0][1])
         for cell, level, number in self._arrays:
             array = levels[level][number]
             if array.dtype != self._dtype:
-                if tensor.index_dtype.itemsize > self._dtype.itemsize:
+                if max(len(tensor.values), array.max(initial=0)) > np.iinfo(self._dtype).max:
                     raise SizeError(
-                        f"a sparse tensor has {tensor.nnz:,} entries, more than the plan's 32-bit indices "
+                        f"a sparse tensor has {len(tensor.values):,} entries, more than the plan's 32-bit indices "
                         "reach; compute it in a call of its own, and pass it as an operand"
                     )
                 array = array.astype(self._dtype)

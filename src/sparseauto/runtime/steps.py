@@ -148,7 +148,7 @@ class SharedStep(SparseStep):
         source = self.target.shares
         assert source
         levels = made[source.name, source.format].levels[: self.depth]
-        values = self.values(cells, len(levels[-1].crd))
+        values = self.values(cells, len(levels[-1][1]))
         self.run(cells)
         return Tensor.trusted(self.shape, self.target.format, levels + self.dense_levels, values)
 

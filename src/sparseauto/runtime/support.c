@@ -75,7 +75,8 @@ static sa_cut sa_cut_at(const int64_t *arg, int64_t chunk, int64_t chunks) {
     const int64_t middle = (row + high) / 2;
     if (sa_work(arg, middle) <= goal) row = middle; else high = middle;
   }
-  if (arg[ROWS] >= 4 * chunks * arg[GRAIN]) row -= row % arg[GRAIN];
+  if (arg[ROWS] >= chunks * arg[GRAIN] && (arg[GRAIN] <= 16 || arg[ROWS] >= 4 * chunks * arg[GRAIN]))
+    row -= row % arg[GRAIN];
   const int64_t start = sa_fibre(arg, row);
   int64_t fibre = start;
   if (arg[FIBRE] && arg[ROWS] && sa_work(arg, row + 1) - sa_work(arg, row) > total / chunks / 2)

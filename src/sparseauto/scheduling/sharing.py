@@ -10,6 +10,9 @@ from sparseauto.scheduling.iteration import is_assembled, keys, lead_of, require
 from sparseauto.scheduling.tree import Forall, Step, Stmt, leaves, reads, target_of, walk
 
 
+WIDEST_VECTOR = 16  # elements; for floats, also a cache line
+
+
 class Writes(Enum):
     ALONE = "one thread"
     OWNED = "each thread owns rows of the target"
@@ -26,7 +29,7 @@ class Sharing:
     lead: Access | None = None
     weighed: Access | None = None  # the sparse tensor whose entries measure the work of a row
     splits: bool = False  # whether a row may be cut between the positions of `weighed`'s second level
-    grain: int = 1
+    grain: int = 1  # chunks that are a multiple of this many rows leave no ragged ends
 
 
 def sharing_of(stage: Stmt) -> Sharing:
@@ -44,7 +47,7 @@ def sharing_of(stage: Stmt) -> Sharing:
     following = [a for a in reads(stage) if a.name not in inner and keys(a)[:1] == (index,)]
     weighed = lead or next((a for a in following if a.format.levels[0] == "d"), None)
     splits = weighed is not None and _is_additive(stage, weighed)
-    grain = 64 if stage.step is Step.VECTOR else max(stage.size, 1)
+    grain = WIDEST_VECTOR if stage.step is Step.VECTOR else max(stage.size, 1)
     if not owned:
         writes = Writes.COPIES
     elif target.is_sparse:

@@ -209,11 +209,21 @@ def convert(tensor: Tensor, format: Format) -> Tensor:
         values = dense_view(tensor).transpose(format.order).ravel()
         return Tensor.trusted(tensor.shape, format, tensor.levels, values)
     in_order = format.order == tensor.format.order
-    arrays = assemble(tensor.shape, format, tensor.coords, tensor.values, in_order=in_order)
+    if format.levels == tensor.format.levels == "ds" and _is_quick_to_transpose(tensor):
+        matrix = as_scipy(tensor, np.asarray).asformat(str(format))
+        pos, crd = (array.astype(tensor.index_dtype, copy=False) for array in (matrix.indptr, matrix.indices))
+        arrays = [_DENSE_LEVEL, Level(pos, crd)], matrix.data
+    else:
+        arrays = assemble(tensor.shape, format, tensor.coords, tensor.values, in_order=in_order)
     other = Tensor.trusted(tensor.shape, format, *arrays)
     if other.nnz == tensor.nnz:
         other._statistics = tensor._statistics
     return other
+
+
+def _is_quick_to_transpose(matrix: Tensor) -> bool:
+    """Whether SciPy's counting sort takes its dtype, and needs no array that dwarfs the entries."""
+    return matrix.dtype != np.float16 and max(matrix.shape) <= 16 * matrix.nnz
 
 
 def scipy_format(tensor: Tensor, *, keep_csc: bool = False) -> Format:
