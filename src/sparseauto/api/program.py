@@ -111,11 +111,18 @@ def _elements(binding: Binding) -> float:
 
 
 def compiled(binding: Binding, problem: Problem, root: Stmt) -> Program:
-    prediction, inputs = predict(root, problem), binding.inputs
+    prediction = predict(root, problem)
+    spec = specialisation(binding, problem, prediction)
+    kernel = lower_program(root, spec)
+    return Program(root, problem, prediction, spec, kernel, library.load(kernel.source))
+
+
+def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -> Specialisation:
+    inputs = binding.inputs
     wide = {name for name, given in inputs.items() if given.is_wide}
     is_large = any(extent >= 2**31 - 1 for extent in binding.extents.values())
     wide |= {name for name, load in prediction.workloads.items() if is_large or load.entries > _MANY_ENTRIES}
-    spec = Specialisation(
+    return Specialisation(
         dtype=problem.dtype,
         vector_bytes=problem.machine.vector_bytes,
         registers=problem.machine.registers,
@@ -129,8 +136,6 @@ def compiled(binding: Binding, problem: Problem, root: Stmt) -> Program:
         hashed=prediction.hashed,
         exact=problem.exact,
     )
-    kernel = lower_program(root, spec)
-    return Program(root, problem, prediction, spec, kernel, library.load(kernel.source))
 
 
 def best_program(binding: Binding, problem: Problem) -> Program:
