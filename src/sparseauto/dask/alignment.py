@@ -1,0 +1,150 @@
+"""Cut the operands so that each index has the same blocks in all of them."""
+
+from __future__ import annotations
+
+import bisect
+import math
+import uuid
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+from dask.base import is_dask_collection, tokenize
+
+from sparseauto.api.operands import describe
+from sparseauto.dask.arrays import collection
+from sparseauto.dask.blocks import Cell, Cuts, Kind, cells, chunks_of, corner, cuts_of, split
+from sparseauto.errors import OperandError, OperandTypeError, SizeError
+from sparseauto.storage import Tensor, as_tensor, family
+
+MOST_BLOCKS = 1_000_000  # Beyond this the graph alone takes Dask minutes and gigabytes.
+
+
+class Operand(NamedTuple):
+    array: Any
+    family: str | None
+
+    @property
+    def is_partitioned(self) -> bool:
+        return isinstance(self.array, da.Array)
+
+
+def checked_operands(given: Sequence[Any]) -> list[Operand]:
+    for number, x in enumerate(given):
+        if not isinstance(x, da.Array) and is_dask_collection(x):
+            raise OperandTypeError(f"operand {number} is a Dask {type(x).__name__}; make it a Dask array")
+        if isinstance(x, da.Array) and any(map(math.isnan, x.shape)):
+            raise OperandError(f"operand {number} has chunks of unknown size; call compute_chunk_sizes()")
+    described = describe([x._meta if isinstance(x, da.Array) else x for x in given])[0]
+    return [
+        Operand(x if isinstance(x, da.Array) else plain, family(plain) if plain.ndim else None)
+        for x, plain in zip(given, described, strict=True)
+    ]
+
+
+def common_cuts(operands: Sequence[Operand], terms: Sequence[tuple[str, ...]]) -> dict[str, Cuts]:
+    """Every cut that a sparse Dask array has in an index; where none has the index, those of dense ones.
+
+    So sparse blocks are never merged, and dense operands never cause them to be cut.
+    """
+    extents = _extents(operands, terms)
+    inner: dict[tuple[str, bool], set[int]] = {}
+    for operand, term in zip(operands, terms, strict=True):
+        if operand.is_partitioned:
+            for index, chunks in zip(term, operand.array.chunks, strict=True):
+                if sum(chunks) == extents[index]:
+                    inner.setdefault((index, bool(operand.family)), set()).update(cuts_of(chunks))
+    found = {}
+    for index, extent in extents.items():
+        cuts = inner.get((index, True)) or inner.get((index, False), set())
+        found[index] = (0, *sorted(int(cut) for cut in cuts if 0 < cut < extent), extent)
+    require_few(list(found.values()), "use larger chunks, cut at the same places in each operand")
+    return found
+
+
+def require_few(grid: Sequence[Cuts], way_out: str) -> None:
+    count = math.prod(len(cuts) - 1 for cuts in grid)
+    if count > MOST_BLOCKS:
+        raise SizeError(f"this needs {count:,} blocks, but the limit is {MOST_BLOCKS:,}; {way_out}")
+
+
+def aligned(operand: Operand, number: int, wanted: Sequence[Cuts]) -> Any:
+    """The operand as a Dask array with these cuts. A mode that is broadcast stays one block."""
+    x = operand.array
+    grid = [cuts if cuts[-1] == extent else (0, 1) for cuts, extent in zip(wanted, x.shape, strict=True)]
+    chunks = tuple(map(chunks_of, grid))
+    if not operand.is_partitioned:
+        if operand.family:
+            return partitioned(as_tensor(x, f"operand {number}"), grid)
+        values = as_tensor(x, f"operand {number}").to_numpy() if family(x) else x  # a sparse scalar
+        return da.from_array(values, chunks, name=False)
+    if x.chunks == chunks:
+        return x
+    return _recut(x, grid) if operand.family else x.rechunk(chunks)
+
+
+def partitioned(whole: Tensor, grid: Sequence[Cuts]) -> Any:
+    name = f"sparse-{uuid.uuid4().hex}"
+    is_whole = all(len(cuts) == 2 for cuts in grid)
+    blocks = {(0,) * whole.ndim: whole} if is_whole else split(grid, whole)
+    tasks = {(name, *cell): block for cell, block in blocks.items()}
+    return collection(name, tasks, grid, Kind(whole.dtype, "tensor"))
+
+
+def _recut(x: Any, grid: Sequence[Cuts]) -> Any:
+    """`x` on a grid that has all of its cuts. One pass over a block gives all its pieces."""
+    name = f"recut-{tokenize(x.name, grid)}"
+    old = [cuts_of(chunks) for chunks in x.chunks]
+    tasks: dict[Any, Any] = {}
+    first_piece: dict[Cell, Cell] = {}
+    for cell in cells(grid):
+        # The last block to start at or before the piece: those of extent 0 are passed over.
+        starts = zip(old, corner(grid, cell), strict=True)
+        source = tuple(bisect.bisect_right(cuts, start, hi=len(cuts) - 1) - 1 for cuts, start in starts)
+        key = (f"split-{name}", *source)
+        if source not in first_piece:
+            bounds = [cuts[n : n + 2] for cuts, n in zip(old, source, strict=True)]
+            local = [
+                tuple(cut - start for cut in cuts if start <= cut <= stop)
+                for cuts, (start, stop) in zip(grid, bounds, strict=True)
+            ]
+            first_piece[source] = cell
+            tasks[key] = (partial(_split_whole, local), (x.name, *source))
+        within = tuple(n - first for n, first in zip(cell, first_piece[source], strict=True))
+        tasks[name, *cell] = (partial(_piece, within), key)
+    return collection(name, tasks, grid, Kind(x.dtype, "tensor"), [x])
+
+
+def _split_whole(grid: Sequence[Cuts], block: Any) -> dict[Cell, Tensor]:
+    require_shape(block, tuple(cuts[-1] for cuts in grid))
+    return split(grid, block)
+
+
+def _piece(cell: Cell, pieces: dict[Cell, Tensor]) -> Tensor:
+    return pieces[cell]
+
+
+def require_shape(block: Any, shape: tuple[int, ...]) -> None:
+    """Dask never checks this, and a mode of extent 1 would be broadcast silently."""
+    if (found := tuple(getattr(block, "shape", ()))) != shape:
+        raise OperandError(
+            f"a block has shape {found}, but its Dask array declares {shape}; correct its chunks"
+        )
+
+
+def _extents(operands: Sequence[Operand], terms: Sequence[tuple[str, ...]]) -> dict[str, int]:
+    found: dict[str, tuple[int, int]] = {}
+    for number, (operand, term) in enumerate(zip(operands, terms, strict=True)):
+        own: dict[str, int] = {}
+        for index, size in zip(term, map(int, operand.array.shape), strict=True):
+            extent, source = (own[index], number) if index in own else found.get(index, (1, number))
+            if size != extent and (index in own or 1 not in (size, extent)):
+                raise OperandError(
+                    f"index {index!r} has extent {extent} in operand {source} but {size} in operand "
+                    f"{number}, of shape {operand.array.shape}; check the order of operands and indices"
+                )
+            if extent == 1 and index not in own:
+                found[index] = size, number
+            own[index] = size
+    return {index: extent for index, (extent, _) in found.items()}
