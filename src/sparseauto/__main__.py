@@ -1,0 +1,5 @@
+"""`python -m sparseauto`."""
+
+from sparseauto.cli import main
+
+raise SystemExit(main())
