@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pyttb
+from threadpoolctl import ThreadpoolController
 
 import sparseauto as sa
 
@@ -22,11 +23,18 @@ from tucker_hooi import tucker_hooi
 
 TENSORS = ["umls", "nycflights13", "nyc-taxi", "fb15k-237", "mathoverflow"]
 RANKS = {"CP": 16, "Tucker": 8}
+BLAS = ThreadpoolController().select(user_api="blas")
 
 
 def ours(method, X):
     function = cp_als if method == "CP" else tucker_hooi
-    return lambda start, iterations: function(X, start, iterations)[-1]
+
+    def run(start, iterations):
+        # Idle BLAS threads spin, and take the cores from the kernel that comes next.
+        with BLAS.limit(limits=1):
+            return function(X, start, iterations)[-1]
+
+    return run
 
 
 def theirs(method, X):
@@ -49,6 +57,7 @@ def measure(side, method, X, iterations):
     try:
         if side is ours:
             run(start, 2)
+            time.sleep(0.3)  # until the BLAS threads of pyttb's last run have gone to sleep
         began = time.perf_counter()
         fit = run(start, iterations)
     except MemoryError:

@@ -3,12 +3,12 @@
 python benchmarks/training.py DATA [graph ...]
 
 DATA holds matrices/NAME.mtx.gz. Each run has a process of its own, so that its peak memory is its own.
+It needs Linux with glibc.
 """
 
 import argparse
+import ctypes
 import multiprocessing
-import resource
-import statistics
 import sys
 import time
 import warnings
@@ -19,6 +19,7 @@ from pathlib import Path
 import torch
 
 import sparseauto as sa
+from sparseauto.runtime import buffers
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 from attention import Attention
@@ -28,6 +29,7 @@ GRAPHS = ["pubmed", "email-Enron", "blogcatalog"]
 FEATURES, HIDDEN, CLASSES = 64, 64, 16
 # PyTorch has two kernels for a CSR matrix times a dense one, and each is the faster somewhere.
 PRODUCTS = {"mm": torch.sparse.mm, "reduce": lambda matrix, x: torch.sparse.mm(matrix, x, "sum")}
+M_MMAP_THRESHOLD = -3
 
 warnings.filterwarnings("ignore", "Sparse")
 
@@ -50,14 +52,14 @@ def attention_in_torch(model, graph, product):
     return forward
 
 
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 976.5625
-    )
+def status():
+    """This process's sizes, in bytes."""
+    lines = map(str.split, Path("/proc/self/status").read_text().splitlines())
+    return {words[0].rstrip(":"): int(words[1]) * 1024 for words in lines if words[-1] == "kB"}
 
 
-def measure(kind, side, arrays, steps):
-    """Median seconds for forward plus backward, growth of the peak resident memory, and each step's loss."""
+def training(kind, side, arrays):
+    """A function that takes one step, and returns the seconds for forward plus backward, and the loss."""
     torch.manual_seed(0)
     nodes = len(arrays[0]) - 1
     graph = torch.sparse_csr_tensor(*map(torch.from_numpy, arrays), (nodes, nodes))
@@ -66,33 +68,60 @@ def measure(kind, side, arrays, steps):
     in_torch = gcn_in_torch if kind == "GCN" else attention_in_torch
     forward = in_torch(model, graph, PRODUCTS[side]) if side in PRODUCTS else partial(model, graph)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.5)
-    times, losses, before = [], [], peak_megabytes()
-    for _ in range(steps):
+
+    def step():
         optimizer.zero_grad()
         began = time.perf_counter()
         loss = torch.nn.functional.cross_entropy(forward(x), labels)
         loss.backward()
-        times.append(time.perf_counter() - began)
+        seconds = time.perf_counter() - began
         optimizer.step()
-        losses.append(loss.item())
-    return statistics.median(times[1:]), peak_megabytes() - before, losses
+        return seconds, loss.item()
+
+    return step
 
 
-def isolated(*task):
+def speed(steps, *task):
+    """The seconds of the quickest step, and every loss."""
+    step = training(*task)
+    times, losses = zip(*(step() for _ in range(steps)), strict=True)
+    return min(times), losses
+
+
+def peak_megabytes(*task):
+    """How far two later steps raise the peak, our pool of buffers included, and the first step."""
+    # Large blocks go back to the system when they are freed, or the peak would be malloc's luck.
+    ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 1 << 16)
+    step, peaks = training(*task), []
+    for steps in (1, 2):
+        buffers.release()
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # restarts the peak
+        before = status()["RssAnon"]
+        for _ in range(steps):
+            step()
+        after = status()
+        # Library code that was paged in does not count.
+        peaks.append((after["VmHWM"] - after["RssFile"] - after["RssShmem"] - before) / 1e6)
+    return peaks[::-1]
+
+
+def isolated(function, *task):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["sparseauto.torch"])
     with ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(measure, *task).result()
+        return pool.submit(function, *task).result()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("graphs", nargs="*", default=GRAPHS)
-    parser.add_argument("--steps", type=int, default=12)
+    parser.add_argument("--steps", type=int, default=20)
     arguments = parser.parse_args()
     print(
-        "| graph | model | ms a step | torch.sparse | speed-up | peak MB | torch.sparse | losses differ by |"
+        "| graph | model | ms a step | torch.sparse | speed-up "
+        "| peak MB (first step) | torch.sparse | losses differ by |"
     )
     print("| --- | --- | ---: | ---: | ---: | ---: | ---: | ---: |")
     for name in arguments.graphs:
@@ -100,13 +129,14 @@ def main():
         for kind in ("GCN", "attention"):
             graph = adjacency(matrix, normalised=kind == "GCN")
             arrays = [part.numpy() for part in (graph.crow_indices(), graph.col_indices(), graph.values())]
-            seconds, memory, losses = isolated(kind, "sparseauto", arrays, arguments.steps)
-            peers = [isolated(kind, side, arrays, arguments.steps) for side in PRODUCTS]
-            fastest, leanest = min(peer[0] for peer in peers), min(peer[1] for peer in peers)
-            gap = max(abs(ours / theirs - 1) for ours, theirs in zip(losses, peers[0][2], strict=True))
+            tasks = [(kind, side, arrays) for side in ("sparseauto", *PRODUCTS)]
+            (seconds, losses), *peers = (isolated(speed, arguments.steps, *task) for task in tasks)
+            memory, *others = (isolated(peak_megabytes, *task) for task in tasks)
+            (fastest, expected), leanest = min(peers), min(others)
+            gap = max(abs(ours / theirs - 1) for ours, theirs in zip(losses, expected, strict=True))
             print(
                 f"| {name} | {kind} | {seconds * 1e3:.1f} | {fastest * 1e3:.1f} | {fastest / seconds:.1f}x "
-                f"| {memory:.0f} | {leanest:.0f} | {gap:.0e} |",
+                f"| {memory[0]:.0f} ({memory[1]:.0f}) | {leanest[0]:.0f} ({leanest[1]:.0f}) | {gap:.0e} |",
                 flush=True,
             )
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from sparseauto.torch import einsum
+from sparseauto.torch import einsum, evaluate
 
 
 class GCN(torch.nn.Module):
@@ -18,8 +18,8 @@ class GCN(torch.nn.Module):
 
     def forward(self, graph, x):
         # Whether (A X) W or A (X W) is cheaper is the scheduler's business, in the gradients too.
-        hidden = einsum("ij,jk,kl->il", graph, x, self.first).relu_()
-        return einsum("ij,jk,kl->il", graph, hidden, self.second)
+        hidden = einsum("ij,jk,kl->il", graph, x, self.first)
+        return evaluate("Y(i,l) = A(i,j) * relu(H(j,k)) * W(k,l)", A=graph, H=hidden, W=self.second)
 
 
 def adjacency(matrix, normalised=True):
