@@ -7,14 +7,17 @@ from sparseauto.api.plan import Plan, plan
 from sparseauto.errors import Error
 from sparseauto.files import read, write
 from sparseauto.formats import Format
+from sparseauto.frontier.frontier import ConstraintWarning, Frontier, search
 from sparseauto.scheduling.schedule import Schedule, schedule
 from sparseauto.storage import Tensor, tensor
 from sparseauto.symbolic.space import schedules
 
 __all__ = [
+    "ConstraintWarning",
     "Cost",
     "Error",
     "Format",
+    "Frontier",
     "Plan",
     "Schedule",
     "Tensor",
@@ -24,6 +27,7 @@ __all__ = [
     "read",
     "schedule",
     "schedules",
+    "search",
     "tensor",
     "tensordot",
     "transpose",

@@ -21,6 +21,7 @@ STAGES = [
     "lowering",
     "runtime",
     "api",
+    "frontier",
     "__init__",
 ]
 # These may import any stage, but not each other.

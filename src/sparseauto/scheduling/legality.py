@@ -33,7 +33,7 @@ def check(expression: Expression, root: Stmt) -> None:
 @dataclass(frozen=True, slots=True)
 class _Scope:
     target: Access
-    temporaries: Mapping[str, tuple[Access, Node]]  # those that may be read, with their values
+    temporaries: Mapping[str, tuple[Access, bool, Node]]  # those that may be read: whether whole, and values
     loops: tuple[Forall, ...] = ()
     declared: int = 0  # how many of the loops enclose the target's declaration
     branched: int = 0  # how many of them enclose the last branch
@@ -84,13 +84,14 @@ class _Checker:
             raise scope.refusal(
                 f"{show(temporary)} must name each index once, and none of the loops around it"
             )
-        if temporary not in reads(stmt.consumer):
+        is_whole = not scope.loops
+        if not any(_is_reading(access, temporary, is_whole) for access in reads(stmt.consumer)):
             raise scope.refusal(f"the consumer never reads {show(temporary)} as its producer stores it")
         consumers = (*scope.consumers, stmt.consumer)
         inner = replace(
             scope, target=temporary, declared=len(scope.loops), consumers=consumers, path=(*scope.path, 0)
         )
-        known = {**scope.temporaries, name: (temporary, self.tensor(stmt.producer, inner))}
+        known = {**scope.temporaries, name: (temporary, is_whole, self.tensor(stmt.producer, inner))}
         return self.value(stmt.consumer, replace(scope, temporaries=known, path=(*scope.path, 1)))
 
     def leaf(self, stmt: Assign, scope: _Scope) -> Node:
@@ -127,14 +128,23 @@ class _Checker:
                     )
 
     def read(self, access: Access, scope: _Scope) -> Node:
-        if access.name in scope.temporaries and scope.temporaries[access.name][0] == access:
-            return scope.temporaries[access.name][1]
+        if access.name in scope.temporaries and _is_reading(access, *scope.temporaries[access.name][:2]):
+            return scope.temporaries[access.name][2]
         if access.name not in self.operands or access.shares:
             raise scope.refusal(f"{show(access)} is neither an operand nor a temporary computed before")
         if access.is_sparse != self.operands[access.name].is_sparse:
             kind = "dense" if access.is_sparse else "sparse"
             raise scope.refusal(f"{access.name} is {kind}, and any other layout of it must be {kind} too")
         return access
+
+
+def _is_reading(access: Access, temporary: Access, is_whole: bool) -> bool:
+    """A sparse temporary that is computed whole can be read as a tensor of its own, in any sparse layout."""
+    if access == temporary:
+        return True
+    is_same = (access.name, access.indices) == (temporary.name, temporary.indices)
+    is_compressed = access.is_sparse and not access.shares and "c" not in access.format.levels
+    return is_same and is_whole and temporary.is_sparse and is_compressed
 
 
 def _check_level_order(access: Access, scope: _Scope) -> None:

@@ -36,40 +36,40 @@ T = TypeVar("T")
 
 
 def to_data(expression: Expression, root: Stmt) -> dict[str, Any]:
-    formats = {a.name: _format_data(a.format) for a in (expression.result, *accesses(expression.value))}
+    formats = {a.name: format_data(a.format) for a in (expression.result, *accesses(expression.value))}
     return {
         "kind": KIND,
         "version": VERSION,
         "formula": show(expression),
         "formats": formats,
-        "tree": _data(root),
+        "tree": tree_data(root),
     }
 
 
-def _format_data(layout: Format) -> dict[str, Any]:
+def format_data(layout: Format) -> dict[str, Any]:
     return {"levels": layout.levels, "order": list(layout.order)}
 
 
-def _data(item: Stmt | Node) -> Any:
+def tree_data(item: Stmt | Node) -> Any:
     match item:
         case Assign(target, factors):
-            return {"assign": _data(target), "factors": list(map(_data, factors))}
+            return {"assign": tree_data(target), "factors": list(map(tree_data, factors))}
         case Forall(index, body, step):
             options = {name: value for name in _LOOP_OPTIONS if (value := getattr(item, name))}
-            return {"forall": index, "step": step.value, **options, "body": _data(body)}
+            return {"forall": index, "step": step.value, **options, "body": tree_data(body)}
         case Where(consumer, producer):
-            return {"producer": _data(producer), "consumer": _data(consumer)}
+            return {"producer": tree_data(producer), "consumer": tree_data(consumer)}
         case Sequence(parts):
-            return {"sequence": list(map(_data, parts))}
+            return {"sequence": list(map(tree_data, parts))}
         case Access(name, indices, layout, shares):
-            pattern = {"shares": _data(shares)} if shares else {}
-            return {"tensor": name, "indices": list(indices), **_format_data(layout), **pattern}
+            pattern = {"shares": tree_data(shares)} if shares else {}
+            return {"tensor": name, "indices": list(indices), **format_data(layout), **pattern}
         case Constant(value):
             return {"real": value.real, "imag": value.imag} if isinstance(value, complex) else value
         case Call(function, argument):
-            return {"call": function, "argument": _data(argument)}
+            return {"call": function, "argument": tree_data(argument)}
         case _:
-            return {"add" if isinstance(item, Addition) else "multiply": list(map(_data, children(item)))}
+            return {"add" if isinstance(item, Addition) else "multiply": list(map(tree_data, children(item)))}
 
 
 def parse_json(text: str | bytes) -> Any:
@@ -89,11 +89,16 @@ def from_data(data: object) -> tuple[Expression, Stmt]:
         raise FileError(f"the schedule has version {version}, but this sparseauto reads version {VERSION}")
     try:
         expression = _expression(field(data, "formula", str), field(data, "formats", dict))
-        root = _TreeReader().statement(field(data, "tree", dict), 0)
-        check(expression, root)
+        root = read_tree(expression, field(data, "tree", dict))
     except Error as error:
         raise FileError(f"the saved schedule is damaged: {error}") from None
     return expression, root
+
+
+def read_tree(expression: Expression, data: object) -> Stmt:
+    root = _TreeReader().statement(data, 0)
+    check(expression, root)
+    return root
 
 
 def field(data: object, name: str, kind: type[T]) -> T:
@@ -104,12 +109,16 @@ def field(data: object, name: str, kind: type[T]) -> T:
     return value
 
 
-def _items(data: object, name: str, kind: type[T]) -> tuple[T, ...]:
+def items(data: object, name: str, kind: type[T]) -> tuple[T, ...]:
     return tuple(field({name: item}, name, kind) for item in field(data, name, list))
 
 
+def read_format(data: object) -> Format:
+    return Format(field(data, "levels", str), items(data, "order", int))
+
+
 def _format(data: object, ndim: int) -> Format:
-    return Format.parse(Format(field(data, "levels", str), _items(data, "order", int)), ndim)
+    return Format.parse(read_format(data), ndim)
 
 
 def _expression(formula: str, saved: dict[str, Any]) -> Expression:
@@ -154,7 +163,7 @@ class _TreeReader:
     def access(self, data: Any, depth: int) -> Access:
         if self.enter(data, depth) - {"shares"} != {"tensor", "indices", "levels", "order"}:
             raise FileError('a tensor must have the fields "tensor", "indices", "levels" and "order"')
-        indices = _items(data, "indices", str)
+        indices = items(data, "indices", str)
         shares = self.access(data["shares"], depth + 1) if "shares" in data else None
         return Access(field(data, "tensor", str), indices, _format(data, len(indices)), shares)
 

@@ -25,7 +25,7 @@ _MOST_COPIES = 64  # of one term, in a term-wise comparison
 class Region:
     def __init__(self, sizes: Sizes, constraints: Sequence[Constraint], timeout: float) -> None:
         self.sizes, self.constraints, self._timeout = sizes, constraints, timeout
-        self._inferred = _inferred(sizes)
+        self._inferred = inferred(sizes)
         self._relations = self._inferred + [r for constraint in constraints for r in constraint.relations]
         self.is_never_above = cache(self._prove_never_above)
         self.term_values = cache(self._evaluate_term)
@@ -104,7 +104,9 @@ class Region:
         return Solver((*self.sizes.extents, *self.sizes.levels), self._timeout, whole)
 
 
-def _inferred(sizes: Sizes) -> list[Relation]:
+def inferred(sizes: Sizes) -> list[Relation]:
+    """What holds whatever the constraints are."""
+
     def size(*names: str) -> Polynomial:
         return Polynomial.product(names)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 from sparseauto.scheduling.polynomial import Polynomial
@@ -15,34 +15,52 @@ Point = dict[str, int]
 _ATTEMPTS = 400
 _SPREAD = 2**24  # how far above its least value a size with no upper bound is drawn
 _LARGEST = 2**200
+Draw = Callable[[random.Random, str, int, int, Point], int]  # a size within limits, given the earlier ones
 
 
-def sample(sizes: Sizes, relations: Sequence[Relation]) -> list[Point]:
+def spread(rng: random.Random, low: int, high: int) -> int:
+    """A whole number from `low` to `high`, with every scale as likely as any other."""
+    return min(max(round(math.exp(rng.uniform(math.log(low), math.log(high)))), low), high)
+
+
+def _anywhere(rng: random.Random, name: str, low: int, high: int, point: Point) -> int:
+    high = min(high, low * _SPREAD) if high == _LARGEST else high
+    return rng.choice([low, high, spread(rng, low, high)])
+
+
+def sample(sizes: Sizes, relations: Sequence[Relation], draw: Draw = _anywhere) -> list[Point]:
     """Distinct points at which all `relations` hold. The same on every run, and possibly none."""
     rng = random.Random(0)
-    limits = {
-        name: [_Limit(r, name) for r in relations if _is_linear(r, name)]
-        for name in (*sizes.extents, *sizes.levels)
-    }
+    limits = {name: _limits(relations, name) for name in (*sizes.extents, *sizes.levels)}
     found: dict[tuple[int, ...], Point] = {}
     for _ in range(_ATTEMPTS):
         point: Point = {}
         for name in (*rng.sample(sizes.extents, len(sizes.extents)), *sizes.levels):
-            low, high = 1, _LARGEST
-            for limit in limits[name]:
-                low, high = limit.narrowed(low, high, point)
+            low, high = _range(limits[name], point)
             if low > high:
                 break
-            point[name] = _draw(rng, low, min(high, low * _SPREAD) if high == _LARGEST else high)
+            point[name] = draw(rng, name, low, high, point)
         else:
             if all(relation.holds(point) for relation in relations):
                 found[tuple(point[name] for name in limits)] = {name: point[name] for name in limits}
     return list(found.values())
 
 
-def _draw(rng: random.Random, low: int, high: int) -> int:
-    inside = round(math.exp(rng.uniform(math.log(low), math.log(high))))
-    return rng.choice([low, high, min(max(inside, low), high)])
+def pinned(relations: Sequence[Relation], name: str) -> int | None:
+    """The one value that the relations on `name` alone leave it, if they leave just one."""
+    low, high = _range(_limits(relations, name), {})
+    return low if low == high else None
+
+
+def _limits(relations: Sequence[Relation], name: str) -> list[_Limit]:
+    return [_Limit(relation, name) for relation in relations if _is_linear(relation, name)]
+
+
+def _range(limits: Sequence[_Limit], point: Point) -> tuple[int, int]:
+    low, high = 1, _LARGEST
+    for limit in limits:
+        low, high = limit.narrowed(low, high, point)
+    return low, high
 
 
 def _is_linear(relation: Relation, name: str) -> bool:

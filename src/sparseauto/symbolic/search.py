@@ -43,6 +43,16 @@ def prune(
     `skip` lists the stages, of 1, 2 and 3, to leave out. `budget` is the elements that temporaries may
     take under the default rules. `timeout` is the seconds for each query to Z3, after which a schedule stays.
     """
+    skipped = checked_settings(rules, skip, budget, timeout)
+    started = perf_counter()
+    space = Space(expression)
+    sizes = Sizes(expression, space.start)
+    region = Region(sizes, parse_constraints(constraints, sizes.names), float(timeout))
+    return _Search(space, Rules(rules == "published", skipped, int(budget), region), started).run()
+
+
+def checked_settings(rules: str, skip: Iterable[int], budget: int, timeout: float) -> frozenset[int]:
+    """The stages to skip, once all of these arguments of `prune` are found to be valid."""
     if rules not in ("default", "published"):
         raise OperandError(f"rules must be 'default' or 'published', not {rules!r}")
     skipped = frozenset(integer(stage, "a stage to skip") for stage in listed(skip, "skip"))
@@ -52,11 +62,7 @@ def prune(
         raise OperandError(f"budget must be a number of elements from 0 to 2**63 - 1, not {budget}")
     if not isinstance(timeout, numbers.Real) or not 0 < float(timeout) < math.inf:
         raise OperandError(f"timeout must be a positive number of seconds, not {timeout!r}")
-    started = perf_counter()
-    space = Space(expression)
-    sizes = Sizes(expression, space.start)
-    region = Region(sizes, parse_constraints(constraints, sizes.names), float(timeout))
-    return _Search(space, Rules(rules == "published", skipped, int(budget), region), started).run()
+    return skipped
 
 
 class _Search:

@@ -1,0 +1,1 @@
+"""A frontier as one C file and its header, for programs without Python."""
