@@ -51,9 +51,10 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Tensor:
     return tensor((np.empty(0, dtype), np.empty((len(shape), 0), int)), "coo", shape=shape)
 
 
-def _joined(kind: Kind, grid: Sequence[Cuts], blocks: list[Any]) -> Any:
+def _joined(kind: Kind, grid: Sequence[Cuts], blocks: Sequence[Any]) -> Any:
     shape = tuple(cuts[-1] for cuts in grid)
-    return combined(kind, shape, list(flatten(blocks)), [corner(grid, cell) for cell in cells(grid)])
+    parts = list(flatten(blocks, container=(list, tuple)))
+    return combined(kind, shape, parts, [corner(grid, cell) for cell in cells(grid)])
 
 
 def _persisted(name: str, chunks: Any, kind: Kind, graph: Any, rename: Any = None) -> Any:
