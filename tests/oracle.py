@@ -66,4 +66,6 @@ def random_sparse(shape, density=0.2, seed=0, dtype=float):
 
 def random_dense(*shape, seed=0, dtype=float):
     values = np.random.default_rng([seed, *shape]).integers(-3, 4, shape)
-    return (values + 1j * values[..., ::-1] if np.dtype(dtype).kind == "c" and shape else values).astype(dtype)
+    return (values + 1j * values[..., ::-1] if np.dtype(dtype).kind == "c" and shape else values).astype(
+        dtype
+    )

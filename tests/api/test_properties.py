@@ -17,11 +17,19 @@ DTYPES = ["float32", "float64"] * 3 + ["bool", "int8", "uint16", "int32", "int64
 randoms = st.integers(0, 2**32).map(np.random.default_rng)
 
 
+def shuffle_rows(rng, matrix):
+    rows = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+    order = np.lexsort((rng.random(matrix.nnz), rows))
+    matrix.indices, matrix.data = matrix.indices[order], matrix.data[order]
+
+
 def any_sparse(rng, shape, dtype):
     coo = random_sparse(shape, rng.choice([0, 0.05, 0.3, 0.3, 0.8]), rng.integers(1000), dtype)
     kind = rng.choice(["coo", "compressed", "compressed", "tensor", "levels"])
     if kind == "compressed" and len(shape) == 2:
         matrix = coo.tocsr() if rng.random() < 0.7 else coo.tocsc()
+        if rng.random() < 0.3:
+            shuffle_rows(rng, matrix)
         index = rng.choice([np.int32, np.int32, np.int64, np.int16])
         matrix.indices, matrix.indptr = matrix.indices.astype(index), matrix.indptr.astype(index)
         return matrix
@@ -46,7 +54,11 @@ def any_einsum(rng, most_operands, sparse_share, repeats=0.0):
     while np.prod(list(extents.values())) > 100_000:
         extents[max(extents, key=extents.get)] = 4
     terms = [
-        "".join(rng.choice(letters, min(rng.choice([1, 2, 2, 2, 3]), len(letters)), replace=rng.random() < repeats))
+        "".join(
+            rng.choice(
+                letters, min(rng.choice([1, 2, 2, 2, 3]), len(letters)), replace=rng.random() < repeats
+            )
+        )
         for _ in range(rng.integers(1, most_operands + 1))
     ]
     used = sorted(set("".join(terms)))
@@ -122,7 +134,9 @@ def any_formula(rng, extents, free, depth, operands):
         name = f"X{len(operands)}"
         operands[name] = make(rng, tuple(extents[x] for x in own), "float64")
         order = [own.index(x) for x in letters if x in own]
-        value = dense(operands[name]).transpose(order).reshape([extents[x] if x in own else 1 for x in letters])
+        value = (
+            dense(operands[name]).transpose(order).reshape([extents[x] if x in own else 1 for x in letters])
+        )
         return f"{name}({','.join(own)})", value
     if kind == "call":
         function = rng.choice(list(FUNCTIONS))
@@ -134,7 +148,9 @@ def any_formula(rng, extents, free, depth, operands):
     some = [x for x in free if rng.random() < 0.8]
     others = [x for x in free if x not in some or rng.random() < 0.7]
     (left, a), (right, b) = (any_formula(rng, extents, part, depth - 1, operands) for part in (some, others))
-    return (f"({left}) * ({right})", a * b) if kind == "product" else (f"({left} - 0.5 * {right})", a - 0.5 * b)
+    return (
+        (f"({left}) * ({right})", a * b) if kind == "product" else (f"({left} - 0.5 * {right})", a - 0.5 * b)
+    )
 
 
 @settings(max_examples=EXAMPLES)
@@ -164,5 +180,7 @@ def test_vast_extents_change_nothing(rng):
     result = sa.einsum(subscripts, *map(spread_out, operands), format="coo")
     if expected.ndim:
         found = sa.tensor(result)
-        result = sa.tensor((found.values, [column // spread for column in found.coords]), shape=expected.shape)
+        result = sa.tensor(
+            (found.values, [column // spread for column in found.coords]), shape=expected.shape
+        )
     assert_same(result, expected)

@@ -25,7 +25,7 @@ def dtypes_for(
     result = options.dtype
     if result is None:
         result = np.result_type(_natural(value, native), *outs)
-        common = np.result_type(result, *native.values())
+        common = np.result_type(result, *(_natural(node, native) for node in _nodes(value)))
     else:
         common = result
     for name, dtype in given.items():

@@ -53,7 +53,7 @@ class Program:
         factors = [factor for leaf in leaves(self.root) for factor in leaf.factors]
         uses = [access for access in accesses(Product(tuple(factors))) if access.name == name]
         makes_patterns = any(stage.target.is_sparse for stage in self.kernel.stages)
-        return makes_patterns or name in self.kernel.searched or len(uses) > 1 or uses[0] not in factors
+        return makes_patterns or self.kernel.searches or len(uses) > 1 or uses[0] not in factors
 
 
 def family_of(binding: Binding) -> Hashable:

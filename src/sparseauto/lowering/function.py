@@ -20,7 +20,7 @@ class Unit:
     names: Names = field(default_factory=Names)
     calls: set[tuple[str, int]] = field(default_factory=set)  # element-wise functions, with their lanes
     headers: set[str] = field(default_factory=set)
-    searched: set[str] = field(default_factory=set)
+    searches: bool = False
 
 
 class Function:

@@ -120,4 +120,4 @@ class Stage:
 class Kernel:
     source: str
     stages: tuple[Stage, ...]
-    searched: frozenset[str]  # the sparse tensors in which it looks coordinates up
+    searches: bool  # whether it looks coordinates up, and so relies on their order

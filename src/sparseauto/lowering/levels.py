@@ -63,12 +63,12 @@ def start_merges(
         level = len(scope.cursor(access).positions)
         if access == lead or access.name in scope.workspaces or level >= depth:
             continue
-        if access.stored[level] == index and access.format.levels[level] == "s":
-            if not _is_worth_a_map(out, scope.cursor(access), index, scope.loops + 1):
-                start, stop = fibre(out, scope, access)
-                position = out.fresh("q")
-                out.code.line(f"int64_t {position} = {start};")
-                merges[access] = position, out.integer("end", stop)
+        is_next = access.stored[level] == index and access.format.levels[level] == "s"
+        if is_next and not _is_worth_a_map(out, scope.cursor(access), index, scope.loops + 1):
+            start, stop = fibre(out, scope, access)
+            position = out.fresh("q")
+            out.code.line(f"int64_t {position} = {start};")
+            merges[access] = position, out.integer("end", stop)
     return merges
 
 
@@ -117,7 +117,7 @@ def _search(
     level, found = len(cursor.positions), out.fresh("found")
     index, crd = access.stored[level], out.index_array(access, "crd", level)
     start, stop = fibre(out, scope, access)
-    out.unit.searched.add(access.name)
+    out.unit.searches = True
     if cursor.place and not merge and _is_worth_a_map(out, cursor, index, scope.loops):
         # Positions belong to one fibre each, so what earlier fibres left in the map needs no clearing.
         c_type, label = out.index_type(access), f"{out.label(access)}_map{level}"

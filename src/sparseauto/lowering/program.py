@@ -43,7 +43,7 @@ def lower_program(root: Stmt, spec: Specialisation) -> Kernel:
     headers = [resources.files(__package__).joinpath(name).read_text() for name in sorted(unit.headers)]
     parts = [numbers.prelude(), definitions(unit.calls, spec.dtype), *headers, *functions, adding]
     text = "\n\n".join(part.strip() for part in parts if part) + "\n"
-    return Kernel(text, tuple(lowered), frozenset(unit.searched))
+    return Kernel(text, tuple(lowered), unit.searches)
 
 
 def _with_copies(root: Stmt, spec: Specialisation) -> tuple[Stmt, dict[Access, Access]]:

@@ -45,9 +45,29 @@ class Values:
                 )
             case Call(function, argument):
                 value = self.of(argument, at)
-                self._out.unit.calls.add((function, value.lanes))
-                return self.named(Value(f"{function}_{value.lanes}({value.text})", value.lanes))
+                if value.lanes == 1 and (index := self._unrolled(argument)):
+                    # The pieces of an unrolled loop go through the function as one vector.
+                    pieces = self._scope.bound[index]
+                    parts = ", ".join(self.of(argument, {**at, index: piece}).text for piece in pieces)
+                    values = self._call(
+                        function, self.named(Value(f"(v{len(pieces)}){{{parts}}}", len(pieces)))
+                    )
+                    return self.named(Value(f"{values.text}[{pieces.index(at[index])}]", 1))
+                return self._call(function, value)
         raise AssertionError(f"{node} is not element-wise")
+
+    def _call(self, function: str, value: Value) -> Value:
+        self._out.unit.calls.add((function, value.lanes))
+        return self.named(Value(f"{function}_{value.lanes}({value.text})", value.lanes))
+
+    def _unrolled(self, node: Node) -> str | None:
+        """An index of `node` whose scalar pieces would fill a vector."""
+        for index in self._scope.blocked:
+            pieces = self._scope.bound[index]
+            fits = len(pieces) <= self._out.numbers.lanes and len(pieces).bit_count() == 1
+            if fits and pieces[0].lanes == 1 and index in varies_with(self._scope, node):
+                return index
+        return None
 
     def product(self, factors: Sequence[Node], at: Instance, start: Value | None = None) -> Value:
         """The last multiplication is left unnamed, so that it can fuse with an addition."""

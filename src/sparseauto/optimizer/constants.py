@@ -16,7 +16,7 @@ LOAD_OVERLAP = 0.95  # the share of the lesser of arithmetic and loads that the 
 MISS_OVERLAP = 0.25  # the same, of those two together and cache misses
 LOAD_SHARE = 0.7  # of the loads saved by a copy, those that were not hidden
 LATENCY = 4.0  # of one addition to a sum
-FUNCTION = 16  # operations in exp, log and the like
+FUNCTION = 24  # operations in exp, log and the like
 FOLD = 1.6  # operations that halve the lanes of a sum
 SPLIT_LOAD = 0.45  # extra loads for each load of a row that straddles cache lines
 
@@ -49,8 +49,10 @@ HASHED_TOUCH, HASHED_ENTRY = 25.0, 120.0
 APPENDED_ENTRY = 4.0
 COUNTING_PASS = 1.6  # both passes, over the one that computes values
 
+CLUSTERED = 0.75  # how far the locality of a factor makes products fall on the same entries
+
 # Changing a sparse operand's layout, for each entry and mode, and the share of it charged to one call.
-CONVERSION, MATRIX_CONVERSION = 30.0, 6.0
+CONVERSION, MATRIX_CONVERSION = 30.0, 10.0
 KEPT_SHARE, REBUILT_SHARE = 0.002, 0.1
 
 # Starting a stage from Python, and waking its threads.

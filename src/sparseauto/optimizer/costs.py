@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from functools import cache
 from typing import NamedTuple
 
-from sparseauto.notation.nodes import Access, Addition, Call, Node, Product, accesses, children
+from sparseauto.notation.nodes import Access, Call, Node, Product, accesses, children
 from sparseauto.optimizer import constants as c
 from sparseauto.optimizer.loops import Loop, Loops
 from sparseauto.optimizer.problem import Problem
@@ -30,6 +31,7 @@ class Reading(NamedTuple):
 
 class LeafCost(NamedTuple):
     cycles: float
+    iterations: float
     readings: tuple[Reading, ...]
 
 
@@ -53,7 +55,7 @@ class Model:
             tiles = {inner.index: inner.size for inner in loop.chain if inner.step is Step.TILE}
             elements = math.prod(tiles.get(i) or self.problem.volume([i]) for i in temporary.indices)
             elements *= math.prod(loop.blocked[index].span for index in pieces)
-            statistics.locals[temporary.name] = Local(elements, outer, pieces)
+            statistics.locals[temporary.name] = Local(elements, loop.runs, loop.opened, outer, pieces)
         else:
             statistics.formats[temporary.name] = temporary.format
         if temporary.is_sparse:
@@ -68,14 +70,10 @@ class Model:
 
     def leaf(self, loop: Loop, target: Access, factors: tuple[Node, ...], choose: bool = True) -> LeafCost:
         """With `choose`, dense operands may be read in another order than `factors` say."""
-        used, operations = self.parts(factors)
+        used = self.parts(factors)
         varying = {index for access in used for index in self.varies(access)} | set(self.varies(target))
         pieces = math.prod(inner.pieces for index, inner in loop.blocked.items() if index in varying)
-        width = self.vector_factor if loop.vector in varying else 1.0
-        # Factors that do not change along the vector are multiplied once for all its pieces.
-        scalars = sum(loop.vector not in self.varies(a) for a in used) - 1 if loop.vector in varying else 0
-        scalars = min(max(scalars, 0), operations - 1)
-        arithmetic = loop.runs * (pieces * (operations - scalars) * width + scalars) * c.OPERATION
+        arithmetic = loop.runs * c.OPERATION * self._operations(loop, factors, varying)
         if self.problem.dtype.kind == "c":
             arithmetic *= 6
 
@@ -87,7 +85,33 @@ class Model:
         if not is_assembled(target):
             waits += c.WRITE_MISS * self.traffic.waits(loop, target, is_new=False)
         busy = _overlapped(max(arithmetic, latency), loads, c.LOAD_OVERLAP) + writing
-        return LeafCost(_overlapped(busy, waits, c.MISS_OVERLAP) + making, readings)
+        iterations = loop.runs * math.prod(
+            inner.span for index, inner in loop.blocked.items() if index in varying
+        )
+        return LeafCost(_overlapped(busy, waits, c.MISS_OVERLAP) + making, iterations, readings)
+
+    def _operations(self, loop: Loop, parts: tuple[Node, ...], varying: set[str] | None = None) -> float:
+        """For one pass, to combine `parts`. Each value is made once for the pieces that it varies with."""
+
+        def count(indices: set[str]) -> float:
+            pieces = math.prod(inner.pieces for index, inner in loop.blocked.items() if index in indices)
+            return pieces * (self.vector_factor if loop.vector in indices else 1.0)
+
+        total, found = 0.0, []
+        for part in parts:
+            indices = {index for access in self.parts((part,)) for index in self.varies(access)}
+            found.append(indices.intersection(loop.blocked))
+            if not isinstance(part, Access):
+                total += self._operations(loop, children(part))
+            if isinstance(part, Call):
+                each = 1 if part.function in _CHEAP else c.FUNCTION
+                # Unrolled scalars share one vector, and a lone one has a vector to itself.
+                total += each * (count(indices) if loop.vector in indices else 1.5)
+        found.sort(key=lambda indices: (loop.vector in indices, len(indices)))
+        partial = list(itertools.accumulate(found, set.union))[1:]
+        if varying is not None:
+            partial[-1:] = [varying]  # the last product is fused with the sum
+        return total + sum(map(count, partial))
 
     def _touches(self, loop: Loop, indices: tuple[str, ...]) -> tuple[float, Loop | None]:
         """How often pieces with `indices` change, and the innermost loop that changes them."""
@@ -123,7 +147,21 @@ class Model:
             return writes * each, latency
         if local and not target.indices:
             return writes * (each - c.STORE), latency  # it stays in registers
-        return writes * each, latency
+        return writes * each + self._zeroing(loop, target, len(loop.chain) - len(summing)), latency
+
+    def _zeroing(self, loop: Loop, target: Access, depth: int) -> float:
+        """The cycles to zero `target` first, unless the `depth` outermost loops write each element once."""
+        local = self.statistics.locals.get(target.name)
+        tiled = {inner.index for inner in loop.chain if inner.step is Step.TILE and local}
+        outside = {*local.around} if local else set()
+        if all(
+            inner.index in outside
+            or (inner.index in target.indices and (not inner.lead or inner.index in tiled or target.shares))
+            for inner in loop.chain[:depth]
+        ):
+            return 0.0
+        size = self.statistics.bytes(target)
+        return (local.lives if local else 1.0) * size * (c.STORE / 32 + self.traffic.byte_cost(size))
 
     def _is_contiguous(self, access: Access, loop: Loop) -> bool:
         """Whether the vector of `loop` lies in consecutive elements of `access`."""
@@ -195,13 +233,5 @@ def _overlapped(one: float, other: float, overlap: float) -> float:
     return one + other - overlap * min(one, other)
 
 
-def _parts(factors: tuple[Node, ...]) -> tuple[tuple[Access, ...], int]:
-    """The distinct accesses of a product, and its operations when the last one is fused with the sum."""
-
-    def operations(node: Node) -> int:
-        inside = sum(map(operations, children(node)))
-        if isinstance(node, Call):
-            return inside + (1 if node.function in _CHEAP else c.FUNCTION)
-        return inside + (len(children(node)) - 1 if isinstance(node, Product | Addition) else 0)
-
-    return tuple(dict.fromkeys(accesses(Product(factors)))), max(1, operations(Product(factors)))
+def _parts(factors: tuple[Node, ...]) -> tuple[Access, ...]:
+    return tuple(dict.fromkeys(accesses(Product(factors))))

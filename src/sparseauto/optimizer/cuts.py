@@ -81,6 +81,7 @@ class Cuts:
         free = [set(free_indices(factor)) for factor in task.factors]
         count, everything = len(free), (1 << len(free)) - 1
         found = list(self._nested(task, opened))
+        self._nests.effort += 2 ** min(count, MOST_FACTORS)
         if count > MOST_FACTORS:
             return Choices(
                 0.0,

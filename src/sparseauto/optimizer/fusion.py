@@ -20,7 +20,6 @@ from sparseauto.scheduling.iteration import keys
 from sparseauto.scheduling.tree import Step, Where
 
 TILE = 48  # a multiple of every register block's rows
-OPTIMISM = 1.25  # no schedule comes closer than this to the bound on its arithmetic
 SIDE_BY_SIDE = 4  # entries of a fibre that go through a fused body together
 
 
@@ -49,11 +48,16 @@ class Fusion:
         self.nests = Nests(model)
         self.cuts, self.temporaries = Cuts(self.nests), Temporaries(model, exact)
         self.budget = math.inf
+        self.margin = 1.0  # the least that a schedule is taken to cost, over the bound on its arithmetic
         self._known: dict[tuple[Loop, Task, Access | None, bool], tuple[float, list[Option]]] = {}
 
     @property
     def is_spent(self) -> bool:
         return self.nests.effort > self.budget
+
+    def restart(self, margin: float, effort: float) -> None:
+        self.margin, self.budget = margin, self.nests.effort + effort
+        self._known.clear()
 
     def best(self, limit: float) -> Best:
         return Best(self.count, limit, self.problem.memory_limit)
@@ -86,7 +90,7 @@ class Fusion:
         if limit > searched and len(options) < self.count:
             best = self.best(limit)
             passes, choices = self.cuts.inside(loop, task)
-            if passes * choices.least * OPTIMISM < limit:
+            if passes * choices.least * self.margin < limit:
                 if plain and len(task.factors) <= 2:
                     best.offer(self.perfect(loop, task, fixed, best.limit))
                 if choices.cuts and (task.sums or not self.is_spent):
@@ -102,7 +106,7 @@ class Fusion:
         self, loop: Loop, task: Task, fixed: Access | None, best: Best, passes: float, cuts: list[Cut]
     ) -> None:
         for cut in cuts:
-            if passes * (cut.producing + cut.consuming) * OPTIMISM >= best.limit:
+            if passes * (cut.producing + cut.consuming) * self.margin >= best.limit:
                 break
             # A part that the last loop does not change is better computed outside it.
             if loop.index not in cut.varying or (loop.tile and loop.tile.index not in cut.indices):
@@ -128,7 +132,7 @@ class Fusion:
             # Sharing a loop helps a part that has its index, while that part is still worth having.
             useful = (cut for cut in cuts if spec[0] in cut.varying or spec[1] is Step.VECTOR)
             least = min((cut.producing + cut.consuming for cut in useful), default=math.inf)
-            if passes * least * OPTIMISM < best.limit and not (self.is_spent and best.options):
+            if passes * least * self.margin < best.limit and not (self.is_spent and best.options):
                 best.offer(self.inside(loop, task, spec, fixed, best.limit, spec[1] is Step.TILE))
 
     def _shared_loops(self, loop: Loop, task: Task) -> Iterator[Spec]:

@@ -39,10 +39,6 @@ class Loop:
     def chain(self) -> tuple[Loop, ...]:
         return (*self.outer, self) if self.order else ()
 
-    @property
-    def iterations(self) -> float:
-        return self.runs * math.prod(loop.span for loop in self.blocked.values())
-
 
 class Loops:
     def __init__(self, statistics: Statistics) -> None:
@@ -155,7 +151,8 @@ class Loops:
             # A row that is reached through another tensor's entries is more often a long one.
             for loop in outer.chain:
                 if loop.lead and loop.lead.name != access.name and above in loop.lead.indices:
-                    bias = math.sqrt(statistics.skew(access, above) * statistics.skew(loop.lead, above))
+                    spreads = (max(statistics.skew(each, above) - 1, 0.0) for each in (access, loop.lead))
+                    bias = 1 + math.sqrt(math.prod(spreads))
                     return min(length * bias, statistics.distinct(access, [index]))
         return length
 

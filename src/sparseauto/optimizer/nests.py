@@ -80,7 +80,9 @@ class Nests:
             return inner
         if inner.lead and (step is Step.VECTOR or inner.lead.name in self.model.statistics.locals):
             return None
-        for access in holders if step is not Step.TILE else ():
+        if step is Step.TILE:
+            return None if inner.lead and len(holders) > 1 + (task.target in holders) else inner
+        for access in holders:
             path = keys(
                 access if access is task.target else self.model.statistics.layout(access, inner.order)
             )
@@ -142,7 +144,7 @@ class Nests:
         if best is None:
             return []
         inner, readings = best
-        chosen = dict(zip(self.model.parts(task.factors)[0], readings, strict=True))
+        chosen = dict(zip(self.model.parts(task.factors), readings, strict=True))
         stmt: Stmt = Assign(
             task.target, tuple(map_accesses(f, lambda a: chosen[a].access) for f in task.factors)
         )

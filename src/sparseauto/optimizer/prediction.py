@@ -103,7 +103,7 @@ class _Walk:
             case Assign(target, factors):
                 cost = self.model.leaf(loop, target, factors, choose=False)
                 self.cycles[loop.opened] += cost.cycles
-                self.iterations += loop.iterations
+                self.iterations += cost.iterations
                 self.copies.update({r.access: r.copied for r in cost.readings if r.copied})
                 return
             case Forall(index, body, step, size):

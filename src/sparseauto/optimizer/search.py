@@ -11,7 +11,7 @@ from sparseauto.errors import SizeError
 from sparseauto.notation.nodes import Access, Expression, Product, Sum, map_accesses
 from sparseauto.optimizer.costs import Model
 from sparseauto.optimizer.cuts import MOST_FACTORS, Cut
-from sparseauto.optimizer.fusion import OPTIMISM, TILE, Fusion, joined
+from sparseauto.optimizer.fusion import TILE, Fusion, joined
 from sparseauto.optimizer.nests import Option, Task
 from sparseauto.optimizer.problem import Problem
 from sparseauto.optimizer.threads import timing
@@ -28,7 +28,9 @@ from sparseauto.scheduling.statements import (
 )
 from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt, Where, map_branches, target_of
 
-EFFORT = 40_000  # loops and assignments priced for one statement: some tenths of a second
+# The first pass takes bounds to be far too low, and so finds a good schedule quickly. The second is thorough.
+MARGINS = 2.0, 1.25
+EFFORT = 12_000  # loops and assignments priced in one pass: about a tenth of a second
 WITHIN = 3.0  # runners-up are at most this many times as slow as the best
 
 
@@ -82,7 +84,7 @@ class Stages:
         self._known: dict[tuple[Task, bool], tuple[float, list[Option]]] = {}
 
     def search(self, target: Access, factors: Factors, limit: float) -> list[Option]:
-        self.fusion.budget = EFFORT * math.sqrt(self.fusion.count)
+        self.fusion.restart(MARGINS[0], EFFORT)
         return self._greedy(self.fusion.nests.task(target, factors), limit, refine=True)
 
     def _greedy(self, task: Task, limit: float, refine: bool) -> list[Option]:
@@ -105,8 +107,12 @@ class Stages:
         if not best.options and not (refine and is_small):
             best.offer(self._stage(task, limit))
         if refine and is_small:
-            self.fusion.budget += self.fusion.nests.effort
-            best.offer(self._program(task, best.limit))
+            for margin in MARGINS:
+                self.fusion.restart(margin, EFFORT * math.sqrt(self.fusion.count))
+                self._known.clear()
+                best.offer(self._program(task, best.limit))
+                if self.fusion.is_spent:
+                    break
         return best.options
 
     def _growth(self, cut: Cut) -> float:
@@ -114,7 +120,7 @@ class Stages:
         statistics = self.model.statistics
         made = min(map(statistics.bytes, self.fusion.temporaries.of(self.root, cut)))
         work = self.fusion.cuts.work(tuple(required(Product(cut.part))), cut.varying, frozenset())
-        return made - sum(map(statistics.bytes, self.model.parts(cut.part)[0])) + work
+        return made - sum(map(statistics.bytes, self.model.parts(cut.part))) + work
 
     def _consumer(self, task: Task, cut: Cut, producers: list[Option]) -> Task:
         made = replace(target_of(producers[0].stmt), shares=None)
@@ -127,7 +133,7 @@ class Stages:
             best, threads = self.fusion.best(limit), self.problem.threads
             best.offer(self._stage(task, best.limit))
             for cut in self.fusion.cuts.inside(self.root, task)[1].cuts:
-                if (cut.producing + cut.consuming) * OPTIMISM >= best.limit * threads:
+                if (cut.producing + cut.consuming) * self.fusion.margin >= best.limit * threads:
                     break
                 for temporary in self.fusion.temporaries.of(self.root, cut):
                     size = self.model.statistics.bytes(temporary)

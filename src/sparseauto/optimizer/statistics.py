@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from sparseauto.notation.nodes import Access
+from sparseauto.optimizer import constants as c
 from sparseauto.optimizer.problem import Pattern, Problem
 from sparseauto.scheduling.iteration import keys, tail
 
@@ -20,8 +21,10 @@ class Local:
     """A temporary inside loops."""
 
     elements: float
-    outer: tuple[str, ...]  # the open indices that it changes with
-    pieces: tuple[str, ...]  # those of them for which it holds several iterations at once
+    lives: float  # how often it is made
+    around: frozenset[str]  # the indices that are open where it is made
+    outer: tuple[str, ...]  # those of them that it changes with
+    pieces: tuple[str, ...]  # those of these for which it holds several iterations at once
 
 
 class Statistics:
@@ -127,8 +130,11 @@ class Projection:
             * math.prod(alone[index] for index in sparse if index not in statistics.modes(source))
             for source in self._sources
         )
-        # The products fall into the possible places as if at random.
-        filled = room if len(self._sources) == 1 else -room * math.expm1(-self._products / room)
+        # The products fall into the possible places as if at random, but for those that cluster.
+        is_summed = any(index not in self._indices for source in self._sources for index in source.indices)
+        clustering = statistics.patterns[self._sources[-1].name].locality * is_summed
+        products = self._products * (1 - c.CLUSTERED * clustering)
+        filled = room if len(self._sources) == 1 else -room * math.expm1(-products / room)
         return filled * statistics.problem.volume(index for index in chosen if index not in sparse)
 
     def skew(self, mode: int) -> float:

@@ -40,8 +40,6 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
             each = c.HASHED_ENTRY if hashed else c.TABLE_ENTRY
             workspace = 0.0 if hashed else problem.volume(own) * (size / entries + 5)
         cycles = cycles * c.COUNTING_PASS + entries * each + size * c.BYTE_FROM_MEMORY + 5 * c.STAGE
-    elif sharing.lead and not target.shares:
-        cycles += size * model.traffic.streaming  # cleared beforehand
 
     best = Timing(cycles + c.STAGE, 1, 1, workspace)
     if sharing.index is None:
@@ -53,7 +51,9 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
     if sharing.splits and sharing.weighed:
         largest = 1 / statistics.positions(sharing.weighed, 2)
     elif sharing.weighed:
-        largest = statistics.patterns[sharing.weighed.name].heaviest(sharing.weighed.format.order[0])
+        largest = max(
+            largest, statistics.patterns[sharing.weighed.name].heaviest(sharing.weighed.format.order[0])
+        )
     block = {Writes.COPIES: size, Writes.CARRIED: size / rows}.get(sharing.writes, 0.0)
     block_cycles = block * (c.SPARE + model.traffic.byte_cost(2 * block))
     forced = isinstance(stage, Forall) and stage.parallel

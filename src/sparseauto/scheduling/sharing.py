@@ -9,7 +9,6 @@ from sparseauto.notation.nodes import Access, Product, accesses
 from sparseauto.scheduling.iteration import is_assembled, keys, lead_of, required_by
 from sparseauto.scheduling.tree import Forall, Step, Stmt, leaves, reads, target_of, walk
 
-
 WIDEST_VECTOR = 16  # elements; for floats, also a cache line
 
 

@@ -1,0 +1,61 @@
+"""Sharing out work never changes a result, and survives what processes do."""
+
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from oracle import assert_same, dense, random_dense, random_sparse
+
+import sparseauto as sa
+
+
+def skewed(rows):
+    """Rows of every weight: empty, light, and some that hold much of the matrix."""
+    shares = np.resize([0, 0.01, 0.9, 0.001, 0, 0, 0.002, 0.02], rows)[:, None] if rows > 1 else 0.9
+    stored = np.random.default_rng(0).random((rows, 30_000)) < shares
+    return sp.csr_array(stored * random_dense(rows, 30_000))
+
+
+@pytest.mark.parametrize("threads", [2, 5, 64])
+@pytest.mark.parametrize("rows", [1, 11])
+@pytest.mark.parametrize("subscripts", ["ij,jk->ik", "ij,ik,jk->ij", "ij,ik,jk,jl->il", "ij,ik,jl->kl"])
+def test_long_rows_are_split(subscripts, rows, threads):
+    B, terms = skewed(rows), subscripts.split("->")[0].split(",")[1:]
+    others = [random_dense(rows if term[0] == "i" else 30_000, 24, seed=n) for n, term in enumerate(terms)]
+    plan = sa.plan(subscripts, B, *others, threads=threads)
+    assert "threads share" in plan.explain()
+    assert_same(plan(B, *others), np.einsum(subscripts, dense(B), *others, optimize=True))
+
+
+@pytest.mark.parametrize("subscripts", ["ijk,il,jm,kn->lmn", "ijk,il,jl,kl->l"])
+def test_a_reduction_across_threads_gives_the_same_bits_every_time(subscripts):
+    rng = np.random.default_rng(0)
+    operands = [sa.tensor(random_sparse((300, 80, 70), 0.1)), *(rng.random((n, 16)) for n in (300, 80, 70))]
+    plan = sa.plan(subscripts, *operands, threads=4)
+    assert len({plan(*operands).tobytes() for _ in range(20)}) == 1
+
+
+def test_small_problems_stay_on_one_thread():
+    assert "A: one thread" in sa.plan("ij,jk->ik", random_sparse((8, 8)).tocsr(), np.ones((8, 8))).explain()
+
+
+def product(width):
+    B, X = random_sparse((900, 800), 0.1).tocsr(), random_dense(800, width)
+    return sa.einsum("ij,jk->ik", B, X, threads=2), B @ X
+
+
+def test_many_python_threads_at_once():
+    with ThreadPoolExecutor(8) as pool:
+        for result, expected in pool.map(product, [16, 17, 32, 40] * 8):
+            assert_same(result, expected)
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_child_forked_after_a_parallel_kernel():
+    assert_same(*product(32))
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        for result, expected in pool.map_async(product, [32, 33, 32]).get(timeout=120):
+            assert_same(result, expected)
