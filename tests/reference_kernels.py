@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+from oracle import random_dense, random_sparse
+
+import sparseauto as sa
+
 MATRIX = ["11000 <= i <= 1e6", "11000 <= j <= 1e6", "1e-6 <= density_B <= 1e-3"]
 GRAPH = ["11000 <= i <= 5.56e6", "11000 <= j <= 5.56e6", "1e-7 <= density_B <= 1e-3"]
 
@@ -51,3 +55,15 @@ KERNELS = {
     7: Kernel("ijk,kl,lm->ijm", tensor(*"ijk") + widths("lm"), ["i j' l <t; k': t += BC, m: A += tD>"]),
     8: Kernel("ikl,lj,kj,jm->im", tensor(*"ikl") + widths("jm"), ["i j <t; k' l': t += BCD, m: A += tE>"]),
 }
+
+
+def operands_of(kernel, extent=6, width=3):
+    """Small whole numbers. Extents are mostly unequal, and the first slice of `B` is empty."""
+    sparse, *others = kernel.subscripts.split("->")[0].split(",")
+    extents = {index: extent + place for place, index in enumerate(sparse)}
+    for place, index in enumerate(sorted(set("".join(others)) - set(sparse))):
+        extents[index] = width + (0, 2, 14)[place]
+    B = random_sparse([extents[index] for index in sparse]).toarray()
+    B[0] = 0
+    arrays = [random_dense(*(extents[index] for index in term), seed=n) for n, term in enumerate(others)]
+    return [sa.tensor(B, kernel.formats["B"]), *arrays]

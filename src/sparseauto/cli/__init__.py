@@ -20,7 +20,7 @@ from typing import NoReturn
 from sparseauto.cli.values import with_flags
 from sparseauto.errors import Error
 
-COMMANDS = ("run", "explain", "bench", "info", "cache")
+COMMANDS = ("run", "explain", "search", "emit", "bench", "info", "cache")
 
 _EXAMPLES = """
 sparseauto run "ij,jk,kl->il" B=random:5000x5000:0.002 C=random D=random --size k=32,l=64

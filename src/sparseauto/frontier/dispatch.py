@@ -27,6 +27,8 @@ from sparseauto.runtime import library
 from sparseauto.storage import Tensor
 from sparseauto.symbolic.selection import Selector
 
+_UNKNOWN_WIDTHS = 1.15  # the cost model sees no price in loop bounds and strides that are not constants
+
 
 class Decision:
     """How a frontier treats operands with the keys of these. It does not keep them alive.
@@ -53,23 +55,26 @@ class Decision:
         ]
         operands = self._arranged(operands)
         self._binding = binding = _bound(question, operands, out)
-        self._widths = question.widths if set(question.widths) <= set(binding.widths) else ()
         sizes = _sizes(question, binding, operands)
         self.broken = [constraint.text for constraint in question.constraints if not constraint.holds(sizes)]
         with measured(binding, operands, threads, None) as problem:
             if selector:
                 variants = [Variant(selector.select(sizes, problem.machine.l3 / 2 / problem.dtype.itemsize))]
-            self._problem = problem
-            priced = [(variant, self._predicted(variant, problem)) for variant in variants]
-        self.variant, self._prediction = min(
-            priced, key=lambda pair: (max(pair[1].temporary_bytes, problem.memory_limit), pair[1].seconds)
-        )
+            fitting = [variant for variant in variants if set(variant.widths) <= set(binding.widths)]
+            priced = {variant: self._predicted(variant, problem) for variant in fitting}
+
+        def rank(variant: Variant) -> tuple[float, float]:
+            seconds = priced[variant].seconds * (1 if variant.widths else _UNKNOWN_WIDTHS)
+            return max(priced[variant].temporary_bytes, problem.memory_limit), seconds
+
+        self.variant = min(priced, key=rank)
+        self._problem, self._prediction = problem, priced[self.variant]
 
     def __call__(self, operands: list[Any], out: NDArray[Any] | None) -> Any:
         return self._call(self._arranged(operands) if self._copies else operands, out)
 
     def _predicted(self, variant: Variant, problem: Problem) -> Prediction:
-        return predict(adopted(variant.schedule, self._binding), variant.facing(problem, self._widths))
+        return predict(adopted(variant.schedule, self._binding), variant.facing(problem))
 
     def _arranged(self, operands: list[Any]) -> list[Any]:
         arranged = list(operands)
@@ -82,7 +87,7 @@ class Decision:
     def _call(self) -> Call:
         binding, problem, prediction = self._binding, self._problem, self._prediction
         wanted = specialisation(binding, problem, prediction)
-        form = Form(self._widths, bool(wanted.wide), bool(wanted.vast or wanted.hashed))
+        form = Form(bool(wanted.wide), bool(wanted.vast or wanted.hashed))
         spec, kernel = self.variant.lowered(binding, form)
         root = adopted(self.variant.schedule, binding)
         program = Program(root, problem, prediction, spec, kernel, library.load(kernel.source))

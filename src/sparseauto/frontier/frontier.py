@@ -129,8 +129,9 @@ class Frontier:
     ) -> Frontier:
         """Put every kernel that such operands can need in the cache. Then no process needs a compiler."""
         bindings = [self._question.specimen(number_dtype(each, "dtypes"))[0] for each in _several(dtypes)]
-        wide = [is_wide(each) for each in _several(index_dtypes)]
-        forms = [Form(*form) for form in itertools.product({self._question.widths, ()}, wide, (False, True))]
+        forms = [
+            Form(wide, is_vast) for wide in map(is_wide, _several(index_dtypes)) for is_vast in (False, True)
+        ]
         with ThreadPoolExecutor(threads.limit()) as pool:
             try:
                 jobs: dict[object, Any] = {make: pool.submit(make) for make in (support, threads.precompile)}

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sparseauto.api.binding import WIDEST, Binding, bind
+from sparseauto.api.binding import Binding, bind
 from sparseauto.api.operands import describe
 from sparseauto.api.options import Options
 from sparseauto.errors import OperandTypeError
@@ -19,12 +18,11 @@ from sparseauto.notation.nodes import Expression, accesses
 from sparseauto.scheduling.start import Formats, formatted, starting_nest
 from sparseauto.storage import tensor
 from sparseauto.symbolic.constraints import Constraint, Relation, parse_constraints
-from sparseauto.symbolic.sampling import pinned
 from sparseauto.symbolic.search import checked_settings
 from sparseauto.symbolic.sizes import Sizes
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Question:
     text: str
     expression: Expression
@@ -73,11 +71,9 @@ class Question:
         sparse = [access for access in accesses(self.expression.value) if access.is_sparse]
         return [index for index in self.sizes.extents if not any(index in a.indices for a in sparse)]
 
-    @cached_property
-    def widths(self) -> tuple[tuple[str, int], ...]:
-        """The extents that the constraints fix, and that are worth compiling in."""
-        fixed = ((index, pinned(self.relations, index)) for index in self.dense_indices)
-        return tuple((index, extent) for index, extent in fixed if extent and extent <= WIDEST)
+    @property
+    def has_diagonals(self) -> bool:
+        return any(len(set(a.indices)) < len(a.indices) for a in accesses(self.expression.value))
 
     def specimen(self, dtype: DTypeLike) -> tuple[Binding, list[Any]]:
         """Tiny operands of the searched formats, and their binding, which stand in for real ones."""

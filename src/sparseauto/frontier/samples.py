@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,16 +15,18 @@ from numpy.typing import DTypeLike
 from sparseauto.api.binding import WIDEST
 from sparseauto.api.program import measured
 from sparseauto.frontier.question import Question
+from sparseauto.frontier.variants import Widths
 from sparseauto.notation.nodes import Access, accesses
 from sparseauto.optimizer.problem import Problem
 from sparseauto.runtime.threads import limit
 from sparseauto.scheduling.iteration import tail
 from sparseauto.symbolic.region import inferred
-from sparseauto.symbolic.sampling import Point, sample, spread
+from sparseauto.symbolic.sampling import Point, pinned, sample, spread
 
 _WIDTHS = (8, 16, 32, 64, 128, 256)
+_LIKELY_WIDTHS = (64, 16, 32, 128)
 _MATRIX_EXTENTS = (2_000, 2_000_000)
-_TENSOR_EXTENTS = (30, 200_000)
+_TENSOR_EXTENTS = (100, 50_000)
 _ENTRIES = (50_000, 20_000_000)
 _ENTRIES_PER_FIBRE = (2, 64)
 _LARGEST = 2**62  # no machine has more of anything
@@ -56,9 +59,34 @@ class _Scattered:
         return min(1.0, self.unevenness**2 / self.shape[mode])
 
 
-def samples(question: Question, count: int, dtypes: list[DTypeLike], *, may_keep: bool) -> list[Sample]:
-    """`count` problems, the same on every run. With `may_keep`, some operands keep their other layouts."""
-    points, blanks = _points(question), []
+def likely_widths(question: Question) -> list[Widths]:
+    """Extents worth compiling in: those that the constraints fix, with one power of two for all others.
+
+    Most models have a single hidden width or rank.
+    """
+    fixed = {index: pinned(question.relations, index) for index in question.dense_indices}
+    found = (tuple((index, extent or width) for index, extent in fixed.items()) for width in _LIKELY_WIDTHS)
+    return [
+        widths
+        for widths in dict.fromkeys(found)
+        if widths and all(extent <= WIDEST for _, extent in widths) and _allows(question, dict(widths))
+    ]
+
+
+def _allows(question: Question, point: Point) -> bool:
+    return all(r.holds(point) for r in question.relations if point.keys() >= set(r.difference.symbols))
+
+
+def samples(
+    question: Question, count: int, dtypes: list[DTypeLike], *, may_keep: bool, widths: Sequence[Widths] = ()
+) -> list[Sample]:
+    """`count` problems, the same on every run. With `may_keep`, some operands keep their other layouts.
+
+    They take each of `widths` in turn, and then others for half as long, and so on.
+    """
+    turns = [*widths, *[()] * (len(widths) // 2 or 1)]
+    points = zip(itertools.cycle(_points(question)), itertools.cycle(turns))
+    blanks = []
     for dtype in dtypes:
         binding, operands = question.specimen(dtype)
         room = question.budget * np.dtype(dtype).itemsize
@@ -67,8 +95,8 @@ def samples(question: Question, count: int, dtypes: list[DTypeLike], *, may_keep
             blanks.append(blank)
     rng = random.Random(0)
     return [
-        Sample(point, _problem(question, blanks[n % len(blanks)], point, rng, may_keep))
-        for n, point in zip(range(count), itertools.cycle(points), strict=False)
+        Sample(sizes, _problem(question, blanks[n % len(blanks)], sizes, rng, may_keep))
+        for n, sizes in enumerate(point | dict(turn) for point, turn in itertools.islice(points, count))
     ]
 
 
@@ -140,11 +168,10 @@ class _Usual:
         if name in self._dense:
             return _WIDTHS[0], _WIDTHS[-1]
         if name not in self._sizes.levels:
-            if self._has_tensors:
-                return _TENSOR_EXTENTS
-            # Matrices are seldom far from square.
+            # Matrices are seldom far from square, and the modes of a tensor seldom of all scales.
+            first, ratio = (_TENSOR_EXTENTS, 16) if self._has_tensors else (_MATRIX_EXTENTS, 2)
             others = [point[index] for index in point if index not in self._dense]
-            return (others[0] // 2, others[0] * 2) if others else _MATRIX_EXTENTS
+            return (others[0] // ratio, others[0] * ratio) if others else first
         access, depth = self._sizes.levels[name]
         if depth < len(access.indices):
             entries = point[self._sizes.symbols.positions(access, len(access.indices))[0][0]]

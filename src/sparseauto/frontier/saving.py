@@ -7,6 +7,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from sparseauto.api.binding import WIDEST
 from sparseauto.errors import Error, FileError
 from sparseauto.files.streams import StrPath, checked_path, opened, replacing
 from sparseauto.frontier.question import Question
@@ -48,7 +49,11 @@ def to_json(findings: Findings) -> str:
         "stages": [asdict(stage) for stage in findings.stages],
         "schedules": [serial.tree_data(schedule.root) for schedule in findings.plain],
         "tuned": [
-            {"packed": sorted(variant.packed), "tree": serial.tree_data(variant.schedule.root)}
+            {
+                "packed": sorted(variant.packed),
+                "widths": dict(variant.widths),
+                "tree": serial.tree_data(variant.schedule.root),
+            }
             for variant in findings.tuned
         ],
     }
@@ -109,6 +114,8 @@ def _findings(data: dict[str, Any]) -> Findings:
     tuned = tuple(_variant(question, variant) for variant in items(data, "tuned", dict))
     if tuned and question.published:
         raise FileError("the published rules tune nothing")
+    if tuned and all(variant.widths for variant in tuned):
+        raise FileError("no tuned variant serves all widths")
     return Findings(question, tuple(map(_stage, items(data, "stages", dict))), plain, tuned)
 
 
@@ -121,7 +128,13 @@ def _variant(question: Question, data: object) -> Variant:
     dense = {a.name for a in accesses(question.expression.value) if a.indices and not a.is_sparse}
     if not packed <= dense:
         raise FileError(f"{min(packed - dense)!r} is packed, but is no dense array")
-    return Variant(_schedule(question, field(data, "tree", dict)), packed)
+    widths = field(data, "widths", dict)
+    for index in widths:
+        if index not in question.dense_indices or not 0 < field(widths, index, int) <= WIDEST:
+            raise FileError(
+                f"{index!r} is compiled in, but is no dense index with an extent from 1 to {WIDEST}"
+            )
+    return Variant(_schedule(question, field(data, "tree", dict)), packed, tuple(widths.items()))
 
 
 def _stage(data: dict[str, Any]) -> Stage:

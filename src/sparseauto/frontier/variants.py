@@ -1,4 +1,4 @@
-"""Kernels that are compiled before any operand is known, so their C text depends on no size."""
+"""Kernels that are compiled before any operand is known, so their C text depends on no sparse size."""
 
 from __future__ import annotations
 
@@ -20,25 +20,27 @@ from sparseauto.scheduling.schedule import Schedule
 from sparseauto.scheduling.tree import leaves
 from sparseauto.storage.tensors import number_dtype
 
+Widths = tuple[tuple[str, int], ...]
+
 
 class Form(NamedTuple):
     """The few ways, beside the dtype, in which the kernels of one variant differ."""
 
-    widths: tuple[tuple[str, int], ...] = ()  # the extents that are compiled in
     is_wide: bool = False  # all index arrays have 64 bits
     is_vast: bool = False  # no workspace is as long as an extent
 
 
 @dataclass(frozen=True, slots=True)
 class Variant:
-    """A schedule, and the dense operands that it reads from aligned copies."""
+    """A schedule, the dense operands that it reads from aligned copies, and the extents compiled in."""
 
     schedule: Schedule
     packed: frozenset[str] = frozenset()
+    widths: Widths = ()
 
-    def facing(self, problem: Problem, widths: tuple[tuple[str, int], ...]) -> Problem:
-        """`problem` with what is settled ahead of time: the copies, and the only compiled `widths`."""
-        return replace(problem, packed=self.packed, widths=frozenset(dict(widths)))
+    def facing(self, problem: Problem) -> Problem:
+        """`problem` with what is settled ahead of time."""
+        return replace(problem, packed=self.packed, widths=frozenset(dict(self.widths)))
 
     def lowered(self, binding: Binding, form: Form) -> tuple[Specialisation, Kernel]:
         root, inputs = adopted(self.schedule, binding), binding.inputs
@@ -47,7 +49,7 @@ class Variant:
             dtype=binding.kernel_dtype,
             vector_bytes=host().vector_bytes,
             registers=host().registers,
-            widths=form.widths,
+            widths=self.widths,
             given=tuple((name, given.format) for name, given in inputs.items() if given.kind is Kind.ARRAY),
             strided=frozenset(name for name, given in inputs.items() if given.strides),
             scattered=frozenset(name for name, given in inputs.items() if given.is_scattered),

@@ -60,7 +60,7 @@ def checked_settings(rules: str, skip: Iterable[int], budget: int, timeout: floa
         raise OperandError(f"skip must list some of the stages 1, 2 and 3, not {sorted(skipped)}")
     if not 0 <= integer(budget, "budget") < 2**63:
         raise OperandError(f"budget must be a number of elements from 0 to 2**63 - 1, not {budget}")
-    if not isinstance(timeout, numbers.Real) or not 0 < float(timeout) < math.inf:
+    if not isinstance(timeout, numbers.Real) or not 0 < timeout < 2**63:
         raise OperandError(f"timeout must be a positive number of seconds, not {timeout!r}")
     return skipped
 

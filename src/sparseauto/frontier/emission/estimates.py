@@ -24,7 +24,7 @@ def fitted_time(question: Question, runner: Runner, samples: Sequence[Sample]) -
     from scipy.optimize import nnls  # slow to import, and needed only here
 
     terms, variant = _terms(question, runner.costed), runner.variant
-    times = [seconds(question, variant, replace(s.problem, memory_limit=_UNLIMITED)) for s in samples]
+    times = [seconds(variant, replace(s.problem, memory_limit=_UNLIMITED)) for s in samples]
     values = [[float(Polynomial.of([(term, 1)]).exactly(s.sizes)) for term in terms] for s in samples]
     matrix = np.array(values) / np.array(times)[:, None]
     scales = matrix.max(axis=0)

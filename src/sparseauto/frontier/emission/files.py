@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,11 @@ from sparseauto.frontier.emission.terms import Terms
 from sparseauto.frontier.question import Question
 from sparseauto.frontier.samples import Sample, samples
 from sparseauto.frontier.saving import Findings
+from sparseauto.frontier.tuning import MOST_VARIANTS, cover, picks
 from sparseauto.frontier.variants import Form, Variant
+from sparseauto.lowering.kernel import Header
 from sparseauto.lowering.numbers import Numbers
 from sparseauto.machine import host
-from sparseauto.notation.nodes import accesses
 from sparseauto.optimizer.prediction import predict
 from sparseauto.runtime import support
 from sparseauto.scheduling.polynomial import Polynomial
@@ -31,13 +33,15 @@ from sparseauto.scheduling.strips import lanes_of
 from sparseauto.symbolic.locality import strides
 from sparseauto.symbolic.selection import Selector, weighed_time
 
-_SAMPLES = 128
+_SAMPLES, _COVERED = 128, 32  # to fit times to, and to choose variants by
+_RUNNERS_UP = 4  # sought at each sample, if the best schedules convert operands
 _KEYWORDS = (
     "asm auto bool break case catch char class const continue default delete do double else enum extern "
     "false float for goto if inline int long main namespace new operator private public register restrict "
     "return short signed sizeof static struct switch template this throw true try typedef typeof union "
     "unsigned using virtual void volatile while"
 )
+_OURS = re.compile(rf"(?i:sa)(_.*)?|real|v\d+|short_vector|INLINE|\w+_t|{'|'.join(Header.__members__)}")
 _QUIET = "\n".join(
     f'#pragma GCC diagnostic ignored "-W{warning}"'
     for warning in (
@@ -68,11 +72,11 @@ def emit(
         raise OperandTypeError(
             f"emitted C computes with real float32 or float64 numbers, and not {dtype} here"
         )
-    if any(len(set(a.indices)) < len(a.indices) for a in accesses(question.expression.value)):
+    if question.has_diagonals:
         raise ScheduleError("emitted C takes no diagonals; pass the diagonal as an operand of its own")
 
     drawn = samples(question, _SAMPLES, [dtype], may_keep=False)
-    runners, is_tuned = _runners(findings, dtype, is_wide, drawn[0])
+    runners, is_tuned = _runners(findings, dtype, is_wide, drawn)
     numbers, index = Numbers(dtype, lanes_of(dtype, host().vector_bytes)), f"int{64 if is_wide else 32}_t"
     interface = Interface(question, name, runners[0].kernel.stages[-1].target, numbers.c_type, index)
     parts = [
@@ -80,8 +84,7 @@ def emit(
         *_kernels(numbers, runners),
         _dispatcher(question, runners, drawn if is_tuned else None),
     ]
-    inside = re.sub(r'/\*.*?\*/|"[^"\n]*"', "", "\n".join(parts), flags=re.DOTALL)
-    if name in _KEYWORDS.split() or name.lower() == "sa" or re.search(rf"\b{name}(_sizes)?\b", inside):
+    if name in _KEYWORDS.split() or _OURS.fullmatch(name) or re.search(rf"\b{name}\(", "\n".join(parts)):
         raise OperandError(
             f"C or the emitted code has a use for {name!r}; give name='{name}_kernel' or the like"
         )
@@ -95,28 +98,37 @@ def emit(
 
 
 def _runners(
-    findings: Findings, dtype: np.dtype[Any], is_wide: bool, usual: Sample
+    findings: Findings, dtype: np.dtype[Any], is_wide: bool, drawn: list[Sample]
 ) -> tuple[list[Runner], bool]:
-    """Those of the tuned variants that C can run alone, or else those of the plain ones; and which it is."""
-    question, reason = findings.question, None
+    """Tuned variants that C can run alone, or else such plain ones; and whether they are tuned."""
+    question, reasons = findings.question, list[ScheduleError]()
     binding = question.specimen(dtype)[0]
-    plain = tuple(map(Variant, Selector(findings.plain, question.published).candidates))
-    for variants in (findings.tuned, plain):
-        found: list[Runner] = []
-        for variant in variants:
-            kernel = variant.lowered(binding, Form((), is_wide))[1]
-            workloads = predict(adopted(variant.schedule, binding), usual.problem).workloads
+
+    def runnable(variants: Iterable[Variant]) -> dict[Variant, Runner]:
+        found = {}
+        for variant in dict.fromkeys(variants):
+            workloads = predict(adopted(variant.schedule, binding), drawn[0].problem).workloads
             try:
-                found.append(runner(question, variant, kernel, workloads))
+                found[variant] = runner(
+                    question, variant, variant.lowered(binding, Form(is_wide))[1], workloads
+                )
             except ScheduleError as error:
-                reason = error
-        if found:
-            result = found[0].kernel.stages[-1].target
-            return [each for each in found if each.kernel.stages[-1].target == result], variants is not plain
-    raise ScheduleError(
-        f"no schedule of this frontier can be emitted: {reason}. Emitted C reads each operand as it is "
-        "stored, and writes a dense result or one on the pattern of an operand; call the frontier from Python"
-    )
+                reasons.append(error)
+        return found
+
+    tuned = runnable(replace(variant, widths=()) for variant in findings.tuned)
+    if len(tuned) < len({(variant.schedule, variant.packed) for variant in findings.tuned}):
+        tuned |= runnable(picks(question, drawn, _RUNNERS_UP))
+    plain = {} if tuned else runnable(map(Variant, Selector(findings.plain, question.published).candidates))
+    if not plain and not tuned:
+        raise ScheduleError(
+            f"no schedule of this frontier can be emitted: {reasons[0]}. Emitted C reads each operand as it "
+            "is stored, and writes a dense result or one on the pattern of an operand; "
+            "call the frontier from Python"
+        )
+    chosen = [tuned[v] for v in cover(list(tuned), drawn[:_COVERED], MOST_VARIANTS)] or list(plain.values())
+    result = chosen[0].kernel.stages[-1].target
+    return [each for each in chosen if each.kernel.stages[-1].target == result], bool(tuned)
 
 
 def _shared_code(question: Question, numbers: Numbers, index: str) -> list[str]:

@@ -1,0 +1,43 @@
+"""Write a frontier as one C file and its header, which need no Python."""
+
+from __future__ import annotations
+
+import os
+from argparse import ArgumentParser, Namespace
+
+import sparseauto as sa
+from sparseauto.cli.report import Report
+from sparseauto.cli.search import add_search_arguments, search_options, searched
+from sparseauto.cli.waiting import progress
+from sparseauto.errors import OperandError
+
+EXAMPLES = """
+sparseauto emit gcn.json -o gcn.c
+sparseauto emit "ij,jk->ik" --format B=csr -o spmm.c --dtype float64 --index-dtype int64
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "expression", metavar="SOURCE", help="a saved frontier, or an expression to search for"
+    )
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FILE.c", help="the header goes beside it, as FILE.h"
+    )
+    parser.add_argument("--name", help="of the C function (default: that of the file)")
+    parser.add_argument("--dtype", choices=["float32", "float64"], default="float32", help="default: float32")
+    parser.add_argument("--index-dtype", choices=["int32", "int64"], default="int32", help="default: int32")
+    add_search_arguments(parser)
+
+
+def execute(args: Namespace) -> Report:
+    source = args.expression
+    if not os.path.exists(source) and ".json" not in source and any(mark in source for mark in "=,>"):
+        front = searched(args)
+    else:
+        front = sa.Frontier.load(source)
+        if search_options(args):
+            raise OperandError(f"{source} is searched already; leave out the options for searching")
+    with progress("writing C"):
+        code, header = front.emit(args.output, name=args.name, dtype=args.dtype, index_dtype=args.index_dtype)
+    return Report({"source": str(code), "header": str(header)}, f"Written to {code} and {header}")
