@@ -19,6 +19,7 @@ from sparseauto.api.options import Options, out_dtype
 from sparseauto.api.program import Program, measured, specialisation, within_limit
 from sparseauto.errors import OperandError
 from sparseauto.formats import Format
+from sparseauto.frontier.prefetching import is_worth_prefetching, prefetches
 from sparseauto.frontier.question import Question
 from sparseauto.frontier.variants import Form, Variant
 from sparseauto.optimizer.prediction import Prediction, predict
@@ -63,9 +64,12 @@ class Decision:
             fitting = [variant for variant in variants if set(variant.widths) <= set(binding.widths)]
             priced = {variant: self._predicted(variant, problem) for variant in fitting}
 
-        def rank(variant: Variant) -> tuple[float, float]:
+        prefetching = is_worth_prefetching(binding.expression, problem)
+
+        def rank(variant: Variant) -> tuple[float, float, bool]:
             seconds = priced[variant].seconds * (1 if variant.widths else _UNKNOWN_WIDTHS)
-            return max(priced[variant].temporary_bytes, problem.memory_limit), seconds
+            is_wrong_twin = bool(prefetches(variant.schedule)) != prefetching
+            return max(priced[variant].temporary_bytes, problem.memory_limit), seconds, is_wrong_twin
 
         self.variant = min(priced, key=rank)
         self._problem, self._prediction = problem, priced[self.variant]

@@ -25,9 +25,9 @@ from sparseauto.symbolic.sampling import Point, pinned, sample, spread
 
 _WIDTHS = (8, 16, 32, 64, 128, 256)
 _LIKELY_WIDTHS = (64, 16, 32, 128)
-_MATRIX_EXTENTS = (2_000, 2_000_000)
-_TENSOR_EXTENTS = (100, 50_000)
-_ENTRIES = (50_000, 20_000_000)
+_MATRIX_EXTENTS = (2_000, 1_000_000)
+_TENSOR_EXTENTS = (200, 30_000)
+_ENTRIES = (50_000, 10_000_000)
 _ENTRIES_PER_FIBRE = (2, 64)
 _LARGEST = 2**62  # no machine has more of anything
 
@@ -169,9 +169,9 @@ class _Usual:
             return _WIDTHS[0], _WIDTHS[-1]
         if name not in self._sizes.levels:
             # Matrices are seldom far from square, and the modes of a tensor seldom of all scales.
-            first, ratio = (_TENSOR_EXTENTS, 16) if self._has_tensors else (_MATRIX_EXTENTS, 2)
+            first, ratio = (_TENSOR_EXTENTS, 40) if self._has_tensors else (_MATRIX_EXTENTS, 2)
             others = [point[index] for index in point if index not in self._dense]
-            return (others[0] // ratio, others[0] * ratio) if others else first
+            return (max(others[0] // ratio, 8), others[0] * ratio) if others else first
         access, depth = self._sizes.levels[name]
         if depth < len(access.indices):
             entries = point[self._sizes.symbols.positions(access, len(access.indices))[0][0]]

@@ -15,22 +15,24 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sparseauto.errors import ScheduleError, SizeError
+from sparseauto.frontier.prefetching import prefetches, without_prefetch
 from sparseauto.frontier.question import Question
 from sparseauto.frontier.samples import Sample, likely_widths, samples
-from sparseauto.frontier.variants import Variant
+from sparseauto.frontier.variants import Variant, Widths
 from sparseauto.notation.nodes import accesses
-from sparseauto.optimizer.prediction import predict
+from sparseauto.optimizer.prediction import Prediction, predict
 from sparseauto.optimizer.problem import Problem
 from sparseauto.optimizer.search import search
 from sparseauto.scheduling.legality import check
 from sparseauto.scheduling.schedule import Schedule
 
-MOST_VARIANTS = 12  # for all widths, and as many again with widths compiled in
-NEAR = 1.02  # a variant this close to the best needs no other beside it
-_SAMPLES = 36
+NEAR = 1.03  # a schedule this close to the best needs no other beside it
+MOST_GENERAL = 8  # schedules for all widths
+_MOST_SPECIAL = 4  # schedules for each set of likely widths
 _DTYPES: list[DTypeLike] = ["float32"] * 4 + ["float64"]
-_MOST_SEARCHES, _FEWEST_SEARCHES = 20, 3
-_HOPELESS = 1000.0  # stands for the slowness of a variant that does not fit in memory
+_MOST_SEARCHES, _FEWEST_SEARCHES = 24, 3
+_SAMPLES = 60
+_HOPELESS = 1000.0  # stands for the slowness of a schedule that does not fit in memory
 
 
 def tuned(question: Question) -> tuple[Variant, ...]:
@@ -42,44 +44,62 @@ def tuned(question: Question) -> tuple[Variant, ...]:
     found = picks(question, drawn)
     groups = {widths: [s for s in drawn if dict(widths).items() <= s.sizes.items()] for widths in likely}
     others = [sample for sample in drawn if not any(sample in group for group in groups.values())]
-    variants = []
-    for widths, group in groups.items():
-        compiled_in = [replace(pick, widths=widths) for pick in found]
-        variants += cover(compiled_in, group, MOST_VARIANTS // len(groups))
     # Even if the constraints fix every width, operands may break them.
-    general = cover(found, others, MOST_VARIANTS) or cover(found, drawn[:1], 1)
-    return (*variants, *general) if general else ()
+    variants = cover(found, others or drawn[:1], MOST_GENERAL)
+    for widths, group in groups.items():
+        variants += cover(found, group, MOST_GENERAL if len(groups) == 1 else _MOST_SPECIAL, widths)
+    twins = (replace(variant, schedule=without_prefetch(variant.schedule)) for variant in variants)
+    return tuple(dict.fromkeys([*variants, *twins]))
 
 
-def picks(question: Question, drawn: Sequence[Sample], count: int = 1) -> list[Variant]:
-    """The `count` best schedules for each of the first samples, with and without their copies."""
+def picks(question: Question, drawn: Sequence[Sample], count: int = 1) -> list[Schedule]:
+    """The `count` best schedules for each of the first samples. Of those alike, one that prefetches stays."""
     # A search takes about half as long again with every further loop, and twice that with a factor.
     size = 2 * len(list(accesses(question.expression.value))) + len(question.sizes.extents)
-    searches = max(_FEWEST_SEARCHES, round(_MOST_SEARCHES / 1.5 ** max(0, size - 12)))
+    searches = max(_FEWEST_SEARCHES, round(_MOST_SEARCHES / 1.6 ** max(0, size - 12)))
     is_sparse = question.specimen("float32")[0].is_sparse
     found = []
     for _, problem in drawn[:searches]:
         with suppress(SizeError, ScheduleError):
             for root in search(question.expression, problem, is_sparse, count):
                 check(question.expression, root)  # as loading will
-                schedule = Schedule(question.expression, root)
-                found += [Variant(schedule, predict(root, problem).packed), Variant(schedule)]
-    return list(dict.fromkeys(found))
+                found.append(Schedule(question.expression, root))
+    return list({without_prefetch(each): each for each in sorted(found, key=prefetches)}.values())
+
+
+def cover(
+    schedules: Sequence[Schedule], drawn: Sequence[Sample], most: int, widths: Widths = ()
+) -> list[Variant]:
+    """Variants of up to `most` of `schedules`, such that one is near the best at each sample."""
+    if not schedules:
+        return []
+    problems = [replace(problem, widths=frozenset(dict(widths))) for _, problem in drawn]
+    predictions = [[predict(schedule.root, problem) for problem in problems] for schedule in schedules]
+    times = [list(map(_seconds, row, problems)) for row in predictions]
+    # Each schedule makes the copies that suit it best, but a kernel has to settle on some.
+    variants = [
+        Variant(schedules[row], packed, widths)
+        for row in _needed(times, most)
+        for packed in dict.fromkeys(prediction.packed for prediction in predictions[row])
+    ]
+    times = [[seconds(variant, problem) for problem in problems] for variant in variants]
+    return [variants[row] for row in _needed(times, most + 1)]
 
 
 def seconds(variant: Variant, problem: Problem) -> float:
-    prediction = predict(variant.schedule.root, variant.facing(problem))
+    return _seconds(predict(variant.schedule.root, variant.facing(problem)), problem)
+
+
+def _seconds(prediction: Prediction, problem: Problem) -> float:
     return prediction.seconds if prediction.temporary_bytes <= problem.memory_limit else math.inf
 
 
-def cover(variants: Sequence[Variant], drawn: Sequence[Sample], most: int) -> list[Variant]:
-    """Up to `most` of `variants`, the most useful first, such that one is near the best at each sample."""
-    if not variants or not drawn:
-        return []
-    times = np.array([[seconds(variant, problem) for _, problem in drawn] for variant in variants])
+def _needed(rows: list[list[float]], most: int) -> list[int]:
+    """Up to `most` rows, the most useful first, such that in each column one of them is near the least."""
+    times = np.array(rows)
     times = times[:, np.isfinite(times.min(axis=0))]
     losses = np.log(np.clip(times / times.min(axis=0), NEAR, _HOPELESS) / NEAR)
     chosen = [int(losses.sum(axis=1).argmin())]
     while len(chosen) < most and (left := losses[chosen].min(axis=0)).any():
         chosen.append(int(np.minimum(losses, left).sum(axis=1).argmin()))
-    return [variants[number] for number in chosen]
+    return chosen

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from sparseauto.frontier.emission.terms import Terms
 from sparseauto.frontier.question import Question
 from sparseauto.frontier.samples import Sample, samples
 from sparseauto.frontier.saving import Findings
-from sparseauto.frontier.tuning import MOST_VARIANTS, cover, picks
+from sparseauto.frontier.tuning import MOST_GENERAL, cover, picks
 from sparseauto.frontier.variants import Form, Variant
 from sparseauto.lowering.kernel import Header
 from sparseauto.lowering.numbers import Numbers
@@ -29,6 +28,7 @@ from sparseauto.machine import host
 from sparseauto.optimizer.prediction import predict
 from sparseauto.runtime import support
 from sparseauto.scheduling.polynomial import Polynomial
+from sparseauto.scheduling.schedule import Schedule
 from sparseauto.scheduling.strips import lanes_of
 from sparseauto.symbolic.locality import strides
 from sparseauto.symbolic.selection import Selector, weighed_time
@@ -104,29 +104,32 @@ def _runners(
     question, reasons = findings.question, list[ScheduleError]()
     binding = question.specimen(dtype)[0]
 
-    def runnable(variants: Iterable[Variant]) -> dict[Variant, Runner]:
-        found = {}
-        for variant in dict.fromkeys(variants):
-            workloads = predict(adopted(variant.schedule, binding), drawn[0].problem).workloads
+    def runner_of(variant: Variant) -> Runner:
+        workloads = predict(adopted(variant.schedule, binding), drawn[0].problem).workloads
+        return runner(question, variant, variant.lowered(binding, Form(is_wide))[1], workloads)
+
+    def runnable(schedules: Iterable[Schedule]) -> list[Schedule]:
+        found = []
+        for schedule in dict.fromkeys(schedules):
             try:
-                found[variant] = runner(
-                    question, variant, variant.lowered(binding, Form(is_wide))[1], workloads
-                )
+                found.append(runner_of(Variant(schedule)).variant.schedule)
             except ScheduleError as error:
                 reasons.append(error)
         return found
 
-    tuned = runnable(replace(variant, widths=()) for variant in findings.tuned)
-    if len(tuned) < len({(variant.schedule, variant.packed) for variant in findings.tuned}):
-        tuned |= runnable(picks(question, drawn, _RUNNERS_UP))
-    plain = {} if tuned else runnable(map(Variant, Selector(findings.plain, question.published).candidates))
-    if not plain and not tuned:
+    tuned = runnable(variant.schedule for variant in findings.tuned)
+    if reasons:
+        tuned += runnable(picks(question, drawn, _RUNNERS_UP))
+    variants = cover(tuned, drawn[:_COVERED], MOST_GENERAL)
+    if not variants:
+        variants = list(map(Variant, runnable(Selector(findings.plain, question.published).candidates)))
+    if not variants:
         raise ScheduleError(
             f"no schedule of this frontier can be emitted: {reasons[0]}. Emitted C reads each operand as it "
             "is stored, and writes a dense result or one on the pattern of an operand; "
             "call the frontier from Python"
         )
-    chosen = [tuned[v] for v in cover(list(tuned), drawn[:_COVERED], MOST_VARIANTS)] or list(plain.values())
+    chosen = list(map(runner_of, variants))
     result = chosen[0].kernel.stages[-1].target
     return [each for each in chosen if each.kernel.stages[-1].target == result], bool(tuned)
 
