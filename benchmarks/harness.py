@@ -18,6 +18,17 @@ warnings.filterwarnings("ignore", "Sparse")
 for runtime in Path(sys.prefix, "lib").glob("libmkl_rt.so*"):
     os.environ.setdefault("MKL_RT", str(runtime))
 
+REFERENCE_KERNELS = {
+    "sddmm_spmm": "ij,ik,jk,jl->il",
+    "sddmm_spmm_gemm": "ij,ik,jk,jl,lm->im",
+    "spmmh_gemm": "ij,jk,jk,kl->il",
+    "spmm_gemm": "ij,jk,kl->il",
+    "ttmc": "ijk,il,jm,kn->lmn",
+    "spttm_ttm": "ijk,jl,km->ilm",
+    "spttm_spttm": "ijk,kl,lm->ijm",
+    "mttkrp_gemm": "ikl,lj,kj,jm->im",
+}
+
 
 def optional(name):
     try:

@@ -94,7 +94,7 @@ def test_idle_memory_is_bounded_and_can_be_released(monkeypatch, size, count, ke
 
 def test_threads_never_share_a_block():
     def fill_and_check(number):
-        array = buffers.empty((200_000 + number % 3 * 50_000,), BYTE)
+        array = buffers.empty((600_000 + number % 3 * 150_000,), BYTE)
         array[:] = number % 251
         return (array == number % 251).all()
 

@@ -46,7 +46,7 @@ def describe(operands: Sequence[Any]) -> tuple[list[Any], list[Hashable]]:
     return found, keys
 
 
-def _compressed_key(x: Any) -> Hashable:
+def _compressed_key(x: Any) -> tuple[Any, ...]:
     """Empty unless the arrays of a CSR or CSC matrix have the types and lengths to be read in place."""
     values, crd, pos, shape = x.data, x.indices, x.indptr, x.shape
     if type(values) is type(crd) is type(pos) is np.ndarray and len(shape) == 2:
@@ -64,7 +64,7 @@ def _compressed_key(x: Any) -> Hashable:
     return ()
 
 
-def _loose_key(x: Any, name: str) -> Hashable:
+def _loose_key(x: Any, name: str) -> tuple[Any, ...]:
     try:
         return x.dtype, tuple(x.shape), type(x), int(x.nnz)
     except (AttributeError, IndexError, TypeError, ValueError):

@@ -59,4 +59,4 @@ def out_dtype(out: Any) -> np.dtype[Any] | None:
         return None
     if not isinstance(out, np.ndarray):
         raise OperandTypeError(f"out must be a NumPy array, not {type(out).__name__}; or leave it out")
-    return out.dtype
+    return np.dtype(out.dtype)

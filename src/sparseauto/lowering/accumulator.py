@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from functools import reduce
+from functools import partial, reduce
 
+from sparseauto.lowering.folds import fold, join
 from sparseauto.lowering.function import Function
 from sparseauto.lowering.memory import place_of, store
 from sparseauto.lowering.numbers import Value, zero
@@ -85,42 +86,13 @@ class Accumulator:
         for at, sums in zip(self._instances, self._sums, strict=True):
             parts = sorted(sums.values(), key=lambda value: -value.lanes)
             totals.append(
-                reduce(self._join, parts) if parts else self._out.define(zero(_lanes(at)), _lanes(at))
+                reduce(partial(join, self._out), parts)
+                if parts
+                else self._out.define(zero(_lanes(at)), _lanes(at))
             )
         if all(total.lanes == _lanes(at) for at, total in zip(self._instances, totals, strict=True)):
             return totals
-        return self._fold(totals)
-
-    def _join(self, wide: Value, narrow: Value) -> Value:
-        while wide.lanes > narrow.lanes:
-            wide = self._halve(wide, wide, wide.lanes, wide.lanes // 2)
-        return self._out.define(self._out.numbers.add(wide.text, narrow.text), narrow.lanes)
-
-    def _fold(self, vectors: list[Value]) -> list[Value]:
-        """The sum of each vector's lanes. Each step halves two vectors' partial sums into one vector."""
-        lanes = vectors[0].lanes
-        batch = min(lanes, 1 << (len(vectors).bit_length() - 1))
-        group, span = vectors[:batch], lanes
-        while span > 1:
-            if len(group) > 1:
-                group = [self._halve(a, b, span, lanes) for a, b in zip(group[::2], group[1::2], strict=True)]
-            else:
-                group = [self._halve(group[0], group[0], span, group[0].lanes // 2)]
-            span //= 2
-        [folded] = group
-        sums = [Value(f"{folded.text}[{lane}]", 1) for lane in range(batch)] if batch > 1 else group
-        return sums + (self._fold(vectors[batch:]) if vectors[batch:] else [])
-
-    def _halve(self, a: Value, b: Value, span: int, lanes: int) -> Value:
-        """Adds the upper half of each run of `span` lanes to its lower half, giving `lanes` lanes."""
-        if lanes == 1:
-            return self._out.define(self._out.numbers.add(f"{a.text}[0]", f"{a.text}[1]"), 1)
-        lower = [lane for lane in range(2 * a.lanes) if lane % span < span // 2][:lanes]
-        halves = [
-            f"SHUFFLE(v{lanes}, {a.text}, {b.text}, {', '.join(str(lane + shift) for lane in lower)})"
-            for shift in (0, span // 2)
-        ]
-        return self._out.define(self._out.numbers.add(*halves), lanes)
+        return fold(self._out, totals)
 
 
 def _lanes(at: Instance) -> int:

@@ -50,7 +50,8 @@ class Cursor:
         return self.positions[-1] if self.positions else "0"
 
 
-class Axis(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Axis:
     """One dimension of a temporary: all of `index`, a tile of it, or the pieces of its loop."""
 
     index: str

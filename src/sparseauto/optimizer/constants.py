@@ -36,6 +36,7 @@ WRITE_MISS = 1.6  # over the cost of a miss in reading
 SPLIT_MISS = 0.5  # extra lines for each row that straddles them
 COPY = 2.2  # over the cost of streaming the bytes once
 SPARE = 0.05  # to zero a byte of a thread's own copy and add it to the target, beside its misses
+ALLOCATION = 0.03  # for each byte of a whole tensor: some calls get pages that were never touched
 TRANSPOSITION = 1.0  # for each element
 LINE = 64
 
@@ -56,5 +57,5 @@ CONVERSION, MATRIX_CONVERSION = 30.0, 10.0
 KEPT_SHARE, REBUILT_SHARE = 0.002, 0.1
 
 # Starting a stage from Python, and waking its threads.
-STAGE = 10_000.0
-FORK = 25_000.0
+STAGE = 18_000.0
+FORK = 14_000.0

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from functools import cache
 from typing import NamedTuple
@@ -108,7 +107,7 @@ class Model:
                 # Unrolled scalars share one vector, and a lone one has a vector to itself.
                 total += each * (count(indices) if loop.vector in indices else 1.5)
         found.sort(key=lambda indices: (loop.vector in indices, len(indices)))
-        partial = list(itertools.accumulate(found, set.union))[1:]
+        partial = [set[str]().union(*found[:size]) for size in range(2, len(found) + 1)]
         if varying is not None:
             partial[-1:] = [varying]  # the last product is fused with the sum
         return total + sum(map(count, partial))

@@ -203,27 +203,28 @@ class Nests:
                 vectors = [*fit[:3]] if any(volume([i]) >= 4 for i in fit) else [*fit[:3], None]
 
         for vector in vectors:
-            rest = [index for index in outer if index != vector]
-            rows = (
-                [i for i in rest[:-3:-1] if volume([i]) > 1 and i not in long[: max(cut - 1, 0)]]
-                if inner
-                else []
-            )
+            # Of the long loops only the innermost two may be blocked, and their order is settled.
+            settled = long[: max(cut - 1 - (vector in long[cut - 1 : cut]), 0)]
+            rows = [index for index in outer if index != vector and inner][:-3:-1]
+            rows = [index for index in rows if volume([index]) > 1 and index not in settled]
             if is_assembled(task.target):
                 rows = [index for index in rows if index not in keys(task.target)]
             sums = [index for index in inner[-1:] if index != vector and index in long]
             for row in (None, *rows, *sums):
-                yield self._specs(outer, inner, vector, row)
+                specs = self._specs(outer, inner, vector, row)
+                yield specs
+                if row in rows and vector in outer and loop.tile and loop.tile.index == row:
+                    # Within a tile, one strip of columns can stay in the cache for all the rows.
+                    first = len(outer) - 2
+                    if volume([str(vector)]) > specs[first + 1][2] * self.model.loops.lanes:
+                        yield [*specs[:first], specs[first + 1], specs[first], *specs[first + 2 :]]
 
     def _specs(self, outer: list[str], inner: list[str], vector: str | None, row: str | None) -> list[Spec]:
         registers, lanes = self.problem.machine.registers, self.model.loops.lanes
-        most = (
-            registers // 8 if row in outer and vector in outer else registers // 2 if vector in outer else 8
-        )
+        is_block = row in outer and vector in outer
+        most = registers // 8 if is_block else registers // 2 if vector in outer else 8
         vectors = self._even(vector, lanes, most) if vector else 1
-        rows = 4
-        if row in outer and vector in outer:
-            rows = self._even(row, 1, min(8, registers * 3 // 4 // vectors))
+        rows = self._even(row, 1, min(8, registers * 3 // 4 // vectors)) if is_block else 4
         blocks = {vector: (Step.VECTOR, vectors), row: (Step.UNROLL, rows)}
         order = [i for part in (outer, inner) for i in sorted(part, key=lambda i: (i == vector, i == row))]
         return [(index, *blocks.get(index, (Step.ONE, 0))) for index in order]

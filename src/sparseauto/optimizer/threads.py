@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from sparseauto.optimizer import constants as c
+from sparseauto.optimizer.bill import Bill
 from sparseauto.optimizer.costs import Model
 from sparseauto.scheduling.iteration import arrives_in_order, is_assembled, keys
 from sparseauto.scheduling.sharing import Sharing, Writes, sharing_of
@@ -12,7 +13,7 @@ from sparseauto.scheduling.tree import Forall, Step, Stmt, target_of
 
 CHUNKS_PER_THREAD = 16
 SMALLEST_CHUNK = 60_000.0  # cycles
-SPARE_SHARE = 0.03  # of a stage's cycles, at most, for more spare blocks than it has threads
+EXTRA_SHARE = 0.03  # of a stage's cycles, at most, go to having more chunks than threads
 
 
 class Timing(NamedTuple):
@@ -41,34 +42,33 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
             workspace = 0.0 if hashed else problem.volume(own) * (size / entries + 5)
         cycles = cycles * c.COUNTING_PASS + entries * each + size * c.BYTE_FROM_MEMORY + 5 * c.STAGE
 
+    cycles += size * c.ALLOCATION
     best = Timing(cycles + c.STAGE, 1, 1, workspace)
     if sharing.index is None:
         return best
     rows = statistics.positions(sharing.lead, 1) if sharing.lead else problem.volume([sharing.index])
     if isinstance(stage, Forall) and stage.step is Step.VECTOR:
         rows = max(1.0, rows // (max(stage.size, 1) * model.loops.lanes))
-    largest = 1 / rows
-    if sharing.splits and sharing.weighed:
-        largest = 1 / statistics.positions(sharing.weighed, 2)
-    elif sharing.weighed:
-        largest = max(
-            largest, statistics.patterns[sharing.weighed.name].heaviest(sharing.weighed.format.order[0])
-        )
+    largest, heavy, repeated = 1 / rows, 0.0, 0.0
+    if weighed := sharing.weighed:
+        largest = max(largest, statistics.patterns[weighed.name].heaviest(weighed.format.order[0]))
+        if sharing.splits and largest * CHUNKS_PER_THREAD * problem.threads > 0.5:
+            # Each cut within a long row repeats the work that is done once for every row.
+            heavy = min(1.0, 2 * largest + problem.threads * CHUNKS_PER_THREAD / rows)
+            repeated = Bill(model, stage, weighed).cycles[0] / rows
+        if sharing.splits:
+            largest = 1 / statistics.positions(weighed, 2)
     block = {Writes.COPIES: size, Writes.CARRIED: size / rows}.get(sharing.writes, 0.0)
     block_cycles = block * (c.SPARE + model.traffic.byte_cost(2 * block))
+    each_chunk = heavy * repeated + block_cycles * (1.0 if sharing.writes is Writes.COPIES else heavy)
     forced = isinstance(stage, Forall) and stage.parallel
     threads = problem.threads
     while threads > 1:
-        most = min(
-            cycles / SMALLEST_CHUNK,
-            SPARE_SHARE * cycles / (block_cycles + 1),
-            room / (block + 1),
-            1 / largest,
+        worth = cycles / max(SMALLEST_CHUNK, each_chunk / EXTRA_SHARE)
+        chunks = threads * int(
+            max(1, min(CHUNKS_PER_THREAD, min(worth, room / (block + 1), 1 / largest) / threads))
         )
-        chunks = threads * int(max(1, min(CHUNKS_PER_THREAD, most / threads)))
-        # A row's spare block is written only if that row is cut.
-        spares = (chunks if sharing.writes is Writes.COPIES else 1) * block_cycles
-        elapsed = max(cycles / threads, cycles * largest) + spares / threads + c.FORK + c.STAGE
+        elapsed = max(cycles / threads, cycles * largest) + chunks * each_chunk / threads + c.FORK + c.STAGE
         option = Timing(elapsed, threads, chunks, (chunks - 1) * block + threads * workspace)
         if option.bytes <= room and (option.cycles < best.cycles or (forced and best.threads == 1)):
             best = option

@@ -34,7 +34,7 @@ class AssembledStep(SparseStep):
         self._crds = [frame.cell((stage.name, "crd", level)) for level in range(self._by_rows, self.depth)]
         self._entry_bytes = self.block * self._dtype.itemsize + len(self._crds) * self._index.itemsize
 
-    def __call__(self, cells: list[int], made: dict[Any, Any], out: NDArray[Any] | None = None) -> Tensor:
+    def __call__(self, cells: list[int], made: list[Any], out: NDArray[Any] | None = None) -> Tensor:
         count = cells[self.header[Header.ROWS]]
         pos, rows = np.zeros(count + 1, np.int64), np.zeros(count * self._is_led, self._index)
         cells[self._pos], cells[self._rows] = address(pos), address(rows)

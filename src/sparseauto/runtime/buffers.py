@@ -16,7 +16,7 @@ from sparseauto.machine import available_memory
 
 _ALIGNMENT = 64
 _ALIGNED_FROM = 32 << 10
-_RECYCLED_FROM = 128 << 10  # Below this, malloc recycles by itself.
+_RECYCLED_FROM = 512 << 10  # Below this, malloc recycles by itself.
 _MOST_BLOCKS = 16
 _MOST_BYTES = 1 << 30
 

@@ -64,7 +64,7 @@ class SparseCells:
         for cell, level, number in self._arrays:
             array = levels[level][number]
             if array.dtype != self._dtype:
-                if max(len(tensor.values), array.max(initial=0)) > np.iinfo(self._dtype).max:
+                if max(len(tensor.values), array.max(initial=0)) >= 2**31 - 1 and self._dtype == np.int32:
                     raise SizeError(
                         f"a sparse tensor has {len(tensor.values):,} entries, more than the plan's 32-bit indices "
                         "reach; compute it in a call of its own, and pass it as an operand"

@@ -48,16 +48,20 @@ class Launch:
 
         targets = [stage.target.name for stage in stages]
         self.inputs: list[Stored] = [stored for stored in read if stored[0] not in targets]
-        self._entrances = [entrance(*stored) for stored in self.inputs]
+        self._entrances = [(number, entrance(*stored)) for number, stored in enumerate(self.inputs)]
+        # A call lists the tensors as it has them: the inputs, then each stage's target in each format read.
+        order = self.inputs + [stored for name in targets for stored in read if stored[0] == name]
+        for step in self._steps:
+            if isinstance(step, SharedStep) and step.target.shares:
+                step.source = order.index((step.target.shares.name, step.target.shares.format))
         self._earlier = [
             (
                 step,
-                [(stored, entrance(*stored)) for stored in read if stored[0] == stage.target.name],
+                [entrance(*stored) for stored in read if stored[0] == stage.target.name],
                 _alias(setting, stage),
             )
             for step, stage in zip(self._steps[:-1], stages, strict=False)
         ]
-        self._shares = any(stage.target.shares for stage in stages)
         self._run = frame.cell(Header.RUN)
         self._cells = frame.cells
         whole = [stage.target for stage in stages[:-1] if not stage.target.is_sparse]
@@ -65,31 +69,27 @@ class Launch:
             setting.volume(target.indices) * setting.spec.dtype.itemsize for target in whole
         )
 
-    def __call__(self, arrays: Sequence[Any], out: NDArray[Any] | None = None) -> Any:
-        """`arrays` are the `inputs`, as arrays and Tensors. A dense result has its axes in storage order."""
+    def __call__(self, arrays: list[Any], out: NDArray[Any] | None = None) -> Any:
+        """`arrays` starts with the `inputs`, and is added to. A dense result has its axes in storage order."""
         cells = self._cells[:]
-        held: list[Any] = []
         cells[self._run] = driver()
-        for array, entrance in zip(arrays, self._entrances, strict=False):
+        held: list[Any] = []
+        for number, entrance in self._entrances:
             if isinstance(entrance, int):
-                cells[entrance] = address(array)
+                cells[entrance] = address(arrays[number])
             else:
-                entrance.enter(cells, array, held)
-        made = dict(zip(self.inputs, arrays, strict=True)) if self._shares else {}
-        for step, readers, alias in self._earlier:
-            if alias is not None and not cells[alias] % LINE:
-                tensor, start = None, cells[alias]
-            else:
-                tensor = step(cells, made)
-                start = 0 if step.target.is_sparse else address(tensor)
-            for stored, entrance in readers:
+                entrance.enter(cells, arrays[number], held)
+        for step, entrances, alias in self._earlier:
+            is_needless = alias is not None and not cells[alias] % LINE
+            tensor: Any = None if is_needless else step(cells, arrays)
+            for entrance in entrances:
                 if isinstance(entrance, int):
-                    made[stored], cells[entrance] = tensor, start
+                    arrays.append(tensor)
+                    cells[entrance] = cells[alias or 0] if is_needless else address(tensor)
                 else:
-                    assert tensor is not None
-                    made[stored] = tensor.layout(entrance.format)
-                    entrance.enter(cells, made[stored], held)
-        return self._steps[-1](cells, made, out)
+                    arrays.append(tensor.layout(entrance.format))
+                    entrance.enter(cells, arrays[-1], held)
+        return self._steps[-1](cells, arrays, out)
 
 
 def _step(setting: Setting, stage: Stage, workload: Workload, stages: Sequence[Stage]) -> Step:

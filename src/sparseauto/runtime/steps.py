@@ -34,6 +34,7 @@ from sparseauto.scheduling.sharing import Writes
 from sparseauto.storage import Level, Tensor
 
 LINE = 64
+KEPT_SCRATCH = 64 * 1024  # up to this many bytes stay with a stage from call to call
 BYTE = np.dtype(np.uint8)
 
 
@@ -88,7 +89,10 @@ class Step:
         self.header[Header.RUN] = frame.cell(Header.RUN)
         if sharing.lead:
             self.header[Header.ROWS] = frame.array(sharing.lead.name, sharing.lead.format, "size")
-        self._target = self.header[Header.TARGET]
+        self._target, self._spare, self._scratch = (
+            self.header[field] for field in (Header.TARGET, Header.SPARE, Header.SCRATCH)
+        )
+        self._kept: dict[int, tuple[NDArray[Any], int]] = {}  # idle scratch; whoever pops it owns it
 
         def cell(slot: Slot) -> int:
             match slot:
@@ -108,24 +112,32 @@ class Step:
         self._pick = operator.itemgetter(*self.header, *map(cell, stage.slots))
         self._pack = struct.Struct(f"{len(Header) + len(stage.slots)}q").pack
 
-    def __call__(self, cells: list[int], made: dict[Any, Any], out: NDArray[Any] | None = None) -> Any:
-        """The target, with its axes in storage order. `made` has the tensors so far, by name and format."""
+    def __call__(self, cells: list[int], made: list[Any], out: NDArray[Any] | None = None) -> Any:
+        """The target, with its axes in storage order. `made` has the tensors so far."""
         values = empty(self.shape, self._dtype) if out is None else out
         cells[self._target] = address(values)
         self.run(cells)
         return values
 
     def run(self, cells: list[int]) -> None:
-        if self.scratch_bytes:
-            scratch = empty((self.scratch_bytes + LINE,), BYTE)
-            start = _lines(address(scratch))
-            cells[self.header[Header.SPARE]] = start if self._spare_bytes else 0
-            cells[self.header[Header.SCRATCH]] = start + self._spare_bytes
-        if self._run(self._pack(*self._pick(cells))):
+        if not self.scratch_bytes:
+            failed = self._run(self._pack(*self._pick(cells)))
+        else:
+            scratch, start = self._kept.pop(0, None) or self._new_scratch()
+            cells[self._spare] = start if self._spare_bytes else 0
+            cells[self._scratch] = start + self._spare_bytes
+            failed = self._run(self._pack(*self._pick(cells)))
+            if self.scratch_bytes <= KEPT_SCRATCH:
+                self._kept[0] = scratch, start
+        if failed:
             raise SizeError(
                 f"memory ran out while the entries of {self.target.name} were gathered; "
                 "work on the operands in parts"
             )
+
+    def _new_scratch(self) -> tuple[NDArray[Any], int]:
+        scratch = empty((self.scratch_bytes + LINE,), BYTE)
+        return scratch, _lines(address(scratch))
 
 
 class SparseStep(Step):
@@ -144,10 +156,10 @@ class SparseStep(Step):
 class SharedStep(SparseStep):
     """A stage whose target has the pattern of an operand."""
 
-    def __call__(self, cells: list[int], made: dict[Any, Any], out: NDArray[Any] | None = None) -> Tensor:
-        source = self.target.shares
-        assert source
-        levels = made[source.name, source.format].levels[: self.depth]
+    source = 0  # its place among the tensors of a call
+
+    def __call__(self, cells: list[int], made: list[Any], out: NDArray[Any] | None = None) -> Tensor:
+        levels = made[self.source].levels[: self.depth]
         values = self.values(cells, len(levels[-1][1]))
         self.run(cells)
         return Tensor.trusted(self.shape, self.target.format, levels + self.dense_levels, values)

@@ -60,7 +60,7 @@ def statements(expression: Expression, names: Iterator[str], sparse: bool | None
                 target = sparse_target(target, tuple(itertools.chain(*parts)))
                 found.append(Statement(target, parts))
                 return target
-        factors = tuple(map(simplify, factors))
+        factors = tuple(map(plain_factor, factors))
         if is_sparse_kind(target.indices, factors) if sparse is None else sparse:
             target = sparse_target(target, factors)
             if len(required(Product(factors))) > 1 or is_assembled(sharing(target, factors)):
@@ -71,19 +71,23 @@ def statements(expression: Expression, names: Iterator[str], sparse: bool | None
     def term_factors(term: Node) -> Factors:
         return (store(term),) if nested_sums(term) else tuple(map(simplify, flatten(term, ())))
 
+    def plain_factor(node: Node) -> Node:
+        """A sum that could not join its product must not lend that product its sparse operands either."""
+        return store(node) if isinstance(node, Sum) and _has_sparse(node) else simplify(node)
+
     def simplify(node: Node) -> Node:
         """`node` with each sparse sum and union computed beforehand."""
         if isinstance(node, Addition | Sum) and _is_sparse(node, free_indices(node)):
             return store(node)
         if isinstance(node, Sum):
-            factors = tuple(map(simplify, flatten(node, free_indices(node))))
+            factors = tuple(map(plain_factor, flatten(node, free_indices(node))))
             summed = tuple(i for i in free_indices(Product(factors)) if i not in free_indices(node))
             return Sum(summed, Product(factors))
         return map_children(node, simplify)
 
     def store_sparse_sums(node: Node) -> Node:
         """Keeps the operands of a nested sum from touching a pattern that is being assembled."""
-        if isinstance(node, Sum) and any(access.is_sparse for access in accesses(node)):
+        if isinstance(node, Sum) and _has_sparse(node):
             return store(node)
         return map_children(node, store_sparse_sums)
 
@@ -113,6 +117,10 @@ def nested_sums(node: Node) -> list[Sum]:
 
 def substitute(node: Node, old: Node, new: Node) -> Node:
     return new if node == old else map_children(node, lambda child: substitute(child, old, new))
+
+
+def _has_sparse(node: Node) -> bool:
+    return any(access.is_sparse for access in accesses(node))
 
 
 def _is_union(node: Addition) -> bool:

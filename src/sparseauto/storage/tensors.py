@@ -116,7 +116,7 @@ class Tensor:
 
     def layout(self, format: Format) -> Tensor:
         """Internal: the same entries, stored zeros and those of dense levels too, in another format."""
-        return self if format == self._format else self._keep(format, lambda: convert(self, format))
+        return self if format is self._format or format == self._format else self._keep(format, lambda: convert(self, format))
 
     def astype(self, dtype: DTypeLike) -> Tensor:
         """The same pattern with the values cast to `dtype`."""
@@ -261,6 +261,8 @@ _EMPTY_CSC = scipy.sparse.csc_array((1, 1))
 
 
 def _frozen(array: Array) -> Array:
+    if not array.flags.writeable:
+        return array
     view = array.view()
     view.setflags(write=False)
     return view
