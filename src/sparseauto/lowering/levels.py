@@ -10,7 +10,7 @@ from sparseauto.lowering.function import Function
 from sparseauto.lowering.kernel import Buffer
 from sparseauto.lowering.scope import Cursor, Scope
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.iteration import keys
+from sparseauto.scheduling.iteration import is_looked_up, keys
 from sparseauto.scheduling.tree import Stmt, Where, leaves, reads, target_of, walk
 
 
@@ -49,8 +49,11 @@ def positions_in(out: Function, access: Access, level: int, above: str = "1", to
     return counts
 
 
-def descend(out: Function, scope: Scope, access: Access, position: str, present: str | None) -> Scope:
-    cursor = Cursor((*scope.cursor(access).positions, position), present, scope.loops, out.code.reserve())
+def descend(out: Function, scope: Scope, access: Access, found: list[tuple[str, str | None]]) -> Scope:
+    """Moves the cursor of `access` down a level, to a position and its condition for each piece of the loop."""
+    (position, present), pieces = found[0], tuple(found) if len(found) > 1 else ()
+    positions = (*scope.cursor(access).positions, position)
+    cursor = Cursor(positions, present, scope.loops, out.code.reserve(), pieces)
     return replace(scope, cursors={**scope.cursors, access: cursor})
 
 
@@ -82,17 +85,22 @@ def advance(out: Function, scope: Scope, body: Stmt, merges: dict[Access, tuple[
             index, cursor = access.stored[level], scope.cursor(access)
             if index not in scope.bound:
                 break
-            if index in scope.blocked or cursor.unrolled or access.format.levels[level] == "c":
+            pieces, kind = scope.bound[index], access.format.levels[level]
+            is_optional = level == depth - 1 and pieces[0].lanes == 1 and is_looked_up(body, access)
+            if (index in scope.blocked and not is_optional) or cursor.pieces or kind == "c":
                 raise ScheduleError(
                     f"{access.name} would be searched for index {index}, which needs a plain loop and a "
                     "level of kind 'd' or 's'; leave that loop as it is, or change the format"
                 )
-            coordinate = scope.bound[index][0].coordinate
-            if access.format.levels[level] == "d":
-                position, present = horner(cursor.position, [(out.extent(index), coordinate)]), cursor.present
+            found: list[tuple[str, str | None]]
+            if kind == "d":
+                found = [
+                    (horner(cursor.position, [(out.extent(index), pieces[0].coordinate)]), cursor.present)
+                ]
             else:
-                position, present = _search(out, scope, access, coordinate, merges.pop(access, None))
-            scope = descend(out, scope, access, position, present)
+                merge = merges.pop(access, None)
+                found = [_search(out, scope, access, piece.coordinate, merge) for piece in pieces]
+            scope = descend(out, scope, access, found)
     return scope
 
 
@@ -129,10 +137,16 @@ def _search(
         out.code.line(f"const int {found} = (uint64_t)({position} - {first}) < (uint64_t){count};")
         return position, found
     out.unit.headers.add("seek.h")
-    if merge:
-        position, stop = merge
-        out.code.line(f"{position} = SEEK({crd}, {position}, {stop}, {coordinate});")
-    else:
+    if not merge:
         position = out.integer("q", f"BISECT({crd}, {start}, {stop}, {coordinate})")
-    out.code.line(f"const int {found} = {position} < {stop} && {crd}[{position}] == {coordinate};")
+        out.code.line(f"const int {found} = {position} < {stop} && {crd}[{position}] == {coordinate};")
+        return position, found
+    # Where two patterns agree, the very next entry is the one, and the branch is foreseen.
+    (running, stop), position = merge, out.fresh("q")
+    is_there = f"{position} < {stop} && {crd}[{position}] == {coordinate}"
+    out.code.line(f"int64_t {position} = {running}, {found} = 1;")
+    with out.code.block(f"if (!({is_there}))"):
+        out.code.line(f"{position} = SEEK({crd}, {position}, {stop}, {coordinate});")
+        out.code.line(f"{found} = {is_there};")
+    out.code.line(f"{running} = {position} + {found};")
     return position, found

@@ -98,11 +98,7 @@ def _bind(
     blocked = scope.blocked + (index,) * (offset > 1)
     scope = replace(scope, bound={**scope.bound, index: tuple(pieces)}, blocked=blocked)
     if lead:
-        scope = levels.descend(out, scope, lead, counter, None)
-        if offset > 1:
-            scope = replace(
-                scope, cursors={**scope.cursors, lead: replace(scope.cursor(lead), unrolled=index)}
-            )
+        scope = levels.descend(out, scope, lead, [(piece.counter, None) for piece in pieces])
     return scope
 
 
@@ -134,8 +130,9 @@ def _leap(
     crd = out.index_array(lead, "crd", lead.stored.index(loop.index))
     for access, (position, limit) in merges.items():
         if access in needed:
+            found = scope.cursor(access).present
             other = f"{out.index_array(access, 'crd', access.stored.index(loop.index))}[{position}]"
-            out.code.line(f"if ({position} >= {limit}) break;")
-            with out.code.block(f"if ({other} != {scope.bound[loop.index][0].coordinate})"):
+            with out.code.block(f"if (!{found})"):
+                out.code.line(f"if ({position} >= {limit}) break;")
                 out.code.line(f"{counter} = SEEK({crd}, {counter} + 1, {stop}, {other}) - 1;")
                 out.code.line("continue;")

@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from sparseauto.lowering.code import horner, plus
+from sparseauto.lowering.code import horner
 from sparseauto.lowering.function import Function
 from sparseauto.lowering.kernel import Buffer
 from sparseauto.lowering.numbers import Value, zero
@@ -72,8 +72,8 @@ def place_of(out: Function, scope: Scope, access: Access, at: Instance, position
     if position is None and access.is_sparse:
         cursor, depth = scope.cursor(access), len(keys(access))
         position, present = cursor.positions[depth - 1], cursor.present
-        if cursor.unrolled in keys(access):
-            position = plus(position, at[cursor.unrolled].offset)
+        if cursor.pieces and depth == len(cursor.positions):
+            position, present = cursor.pieces[at[keys(access)[-1]].offset]
     offset = horner(position or "0", [(out.extent(index), at[index].coordinate) for index in block])
     after = block[block.index(vector) + 1 :] if vector else ()
     return Place(array, offset, lanes, _product(list(map(out.extent, after))), present)

@@ -43,7 +43,8 @@ class Cursor:
     present: str | None = None  # a condition, unless the last position certainly exists
     loops: int = 0  # how many loops were open when that position became known
     place: Code | None = None  # the code just after that
-    unrolled: str | None = None  # the index whose pieces follow one another from that position
+    # Where the last level's loop is unrolled: the position and the condition for each of its pieces.
+    pieces: tuple[tuple[str, str | None], ...] = ()
 
     @property
     def position(self) -> str:

@@ -49,7 +49,7 @@ class Fusion:
         self.cuts, self.temporaries = Cuts(self.nests), Temporaries(model, exact)
         self.budget = math.inf
         self.margin = 1.0  # the least that a schedule is taken to cost, over the bound on its arithmetic
-        self._known: dict[tuple[Loop, Task, Access | None, bool], tuple[float, list[Option]]] = {}
+        self._known: dict[tuple[Loop, Task, Access | None, bool, bool], tuple[float, list[Option]]] = {}
 
     @property
     def is_spent(self) -> bool:
@@ -71,33 +71,42 @@ class Fusion:
             return []
         return [
             Option(option.cycles + inner.cycles, option.bytes, self.nests.forall(inner, task, option.stmt))
-            for option in self._solve(inner, task, fixed, limit - inner.cycles, plain)
+            for option in self._solve(inner, task, fixed, limit - inner.cycles, plain, spec[1] is Step.TILE)
         ]
 
-    def perfect(self, loop: Loop, task: Task, fixed: Access | None, limit: float) -> list[Option]:
-        return (
-            []
-            if task.sums
-            else self.nests.best(loop, task, fixed, limit, 1 if self.is_spent else MOST_ORDERS)
-        )
+    def perfect(
+        self, loop: Loop, task: Task, fixed: Access | None, limit: float, owns_tile: bool = False
+    ) -> list[Option]:
+        orders = 1 if self.is_spent else MOST_ORDERS
+        return [] if task.sums else self.nests.best(loop, task, fixed, limit, orders, owns_tile)
 
     def _solve(
-        self, loop: Loop, task: Task, fixed: Access | None, limit: float, plain: bool = True
+        self,
+        loop: Loop,
+        task: Task,
+        fixed: Access | None,
+        limit: float,
+        plain: bool = True,
+        owns_tile: bool = False,
     ) -> list[Option]:
-        """The best ways to compute `task` inside `loop`; without `plain`, a cut must come first."""
-        key = loop, task, fixed, plain
+        """The best ways to compute `task` inside `loop`; without `plain`, a cut must come first.
+
+        `owns_tile` says that `loop` is a tile which no cut has come after yet.
+        """
+        key = loop, task, fixed, plain, owns_tile
         searched, options = self._known.get(key, (0.0, []))
         if limit > searched and len(options) < self.count:
             best = self.best(limit)
             passes, choices = self.cuts.inside(loop, task)
             if passes * choices.least * self.margin < limit:
                 if plain and len(task.factors) <= 2:
-                    best.offer(self.perfect(loop, task, fixed, best.limit))
+                    best.offer(self.perfect(loop, task, fixed, best.limit, owns_tile))
                 if choices.cuts and (task.sums or not self.is_spent):
                     self._cut(loop, task, fixed, best, passes, choices.cuts)
-                    self._share(loop, task, fixed, best, passes, choices.cuts)
+                    if not owns_tile:
+                        self._share(loop, task, fixed, best, passes, choices.cuts)
                 if plain and len(task.factors) > 2:
-                    best.offer(self.perfect(loop, task, fixed, best.limit))
+                    best.offer(self.perfect(loop, task, fixed, best.limit, owns_tile))
             options = best.options
             self._known[key] = limit, options
         return [option for option in options if option.cycles < limit]
@@ -111,7 +120,7 @@ class Fusion:
             # A part that the last loop does not change is better computed outside it.
             if loop.index not in cut.varying or (loop.tile and loop.tile.index not in cut.indices):
                 continue
-            for temporary in self.temporaries.of(loop, cut):
+            for temporary in self.temporaries.of(loop, task, cut):
                 size = self.model.statistics.bytes(temporary) if temporary.indices else 0.0
                 if temporary.is_sparse and self.model.is_hashed(temporary, keys(temporary)):
                     size = 0.0

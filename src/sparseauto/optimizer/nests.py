@@ -37,6 +37,7 @@ class Task:
     indices: tuple[str, ...]  # those of sparse levels first, in storage order
     needed: tuple[Access, ...]  # the sparse tensors that loops may walk
     sparse: tuple[Access, ...]  # all of them, and a sparse target
+    optional: tuple[Access, ...]  # those that are only looked up
     dense: tuple[Access, ...]
     sums: list[Sum]  # nested in its factors
 
@@ -56,9 +57,10 @@ class Nests:
         levels = [index for access in (target, *needed) for index in keys(access) if index in free]
         indices = tuple(dict.fromkeys([*levels, *target.stored, *free_indices(product)]))
         dense = tuple(access for access in used if not access.is_sparse)
-        return Task(
-            target, factors, indices, tuple(dict.fromkeys(needed)), sparse, dense, nested_sums(product)
-        )
+        sums = nested_sums(product)
+        walked = {target, *needed, *accesses(Product(tuple(sums)))}
+        optional = tuple(access for access in sparse if access not in walked)
+        return Task(target, factors, indices, tuple(dict.fromkeys(needed)), sparse, optional, dense, sums)
 
     def open(self, loop: Loop, task: Task, spec: Spec, fixed: Access | None) -> Loop | None:
         """The loop `spec` inside `loop`, or None if the sparse levels forbid it. `fixed` keeps its order."""
@@ -80,22 +82,29 @@ class Nests:
             return inner
         if inner.lead and (step is Step.VECTOR or inner.lead.name in self.model.statistics.locals):
             return None
+        rivals = [access for access in holders if access is not task.target and access not in task.optional]
         if step is Step.TILE:
-            return None if inner.lead and len(holders) > 1 + (task.target in holders) else inner
+            return None if inner.lead and len(rivals) > 1 else inner
+        # Pieces side by side share one position in every level but the one that they walk.
         for access in holders:
             path = keys(
                 access if access is task.target else self.model.statistics.layout(access, inner.order)
             )
-            # Pieces side by side share one position in every level but the one that they walk.
-            walks = inner.lead and inner.lead.name == (access.shares or access).name and path[-1] == index
-            if index in path and not (
-                walks and inner.lead and inner.lead.indices == (access.shares or access).indices
-            ):
+            source, lead = access.shares or access, inner.lead
+            walks = lead and (
+                access in task.optional or (lead.name, lead.indices) == (source.name, source.indices)
+            )
+            if index in path and not (walks and path[-1] == index):
                 return None
         return inner
 
-    def best(self, loop: Loop, task: Task, fixed: Access | None, limit: float, orders: int) -> list[Option]:
-        """For each of the first `orders` orders of the long loops, its best nest, if that is below `limit`."""
+    def best(
+        self, loop: Loop, task: Task, fixed: Access | None, limit: float, orders: int, owns_tile: bool
+    ) -> list[Option]:
+        """For each of the first `orders` orders of the long loops, its best nest, if that is below `limit`.
+
+        With `owns_tile`, `loop` is a tile for this nest alone, which is no use if its own loop comes next.
+        """
         left = [index for index in task.indices if index not in loop.opened]
         long = [index for index in left if index not in self.problem.widths]
         short = [index for index in left if index in self.problem.widths]
@@ -105,7 +114,9 @@ class Nests:
             for variant in self._variants(loop, task, order):
                 plain = self._chain(loop, variant, [(index, Step.ONE, 0) for index in order], fixed)
                 if plain and plain.runs * least < limit:
-                    found += self._best_blocking(loop, variant, order, short, fixed, limit)
+                    blockings = self._blockings(loop, variant, order, short)
+                    useful = (specs for specs in blockings if not (owns_tile and specs[0][0] == loop.index))
+                    found += self._best_blocking(loop, variant, useful, fixed, limit)
         return found
 
     def _variants(self, loop: Loop, task: Task, order: tuple[str, ...]) -> Iterator[Task]:
@@ -128,13 +139,12 @@ class Nests:
         self,
         loop: Loop,
         task: Task,
-        long: tuple[str, ...],
-        short: list[str],
+        blockings: Iterator[list[Spec]],
         fixed: Access | None,
         limit: float,
     ) -> list[Option]:
         best = None
-        for specs in self._blockings(loop, task, long, short):
+        for specs in blockings:
             if inner := self._chain(loop, task, specs, fixed):
                 self.effort += 5
                 cost = self.model.leaf(inner, task.target, task.factors)

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from sparseauto.errors import SizeError
 from sparseauto.notation.nodes import Access, Expression, Product, Sum, map_accesses
@@ -96,8 +97,8 @@ class Stages:
             if (len(cut.part) == 1 or isinstance(cut.old, Sum)) and not nested_sums(Product(cut.part))
         ]
         if len(task.factors) > 2 or cuts:
-            cut = cuts[0] if cuts else min(self.fusion.cuts.pairs(task), key=self._growth)
-            temporary = min(self.fusion.temporaries.of(self.root, cut), key=self.model.statistics.bytes)
+            cut = cuts[0] if cuts else min(self.fusion.cuts.pairs(task), key=partial(self._growth, task))
+            temporary = min(self.fusion.temporaries.of(self.root, task, cut), key=self.model.statistics.bytes)
             size = self.model.statistics.bytes(temporary)
             if size <= self.problem.memory_limit:
                 producers = self._stage(self.fusion.nests.task(temporary, cut.part), limit)
@@ -115,10 +116,10 @@ class Stages:
                     break
         return best.options
 
-    def _growth(self, cut: Cut) -> float:
+    def _growth(self, task: Task, cut: Cut) -> float:
         """The bytes that contracting a pair adds, with a little for its work."""
         statistics = self.model.statistics
-        made = min(map(statistics.bytes, self.fusion.temporaries.of(self.root, cut)))
+        made = min(map(statistics.bytes, self.fusion.temporaries.of(self.root, task, cut)))
         work = self.fusion.cuts.work(tuple(required(Product(cut.part))), cut.varying, frozenset())
         return made - sum(map(statistics.bytes, self.model.parts(cut.part))) + work
 
@@ -135,7 +136,7 @@ class Stages:
             for cut in self.fusion.cuts.inside(self.root, task)[1].cuts:
                 if (cut.producing + cut.consuming) * self.fusion.margin >= best.limit * threads:
                     break
-                for temporary in self.fusion.temporaries.of(self.root, cut):
+                for temporary in self.fusion.temporaries.of(self.root, task, cut):
                     size = self.model.statistics.bytes(temporary)
                     if size <= self.problem.memory_limit and not self.fusion.is_spent:
                         producer = self.fusion.nests.task(temporary, cut.part)

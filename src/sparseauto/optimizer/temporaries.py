@@ -10,7 +10,8 @@ from sparseauto.notation.nodes import Access, Product, accesses
 from sparseauto.optimizer.costs import Model
 from sparseauto.optimizer.cuts import Cut
 from sparseauto.optimizer.loops import Loop
-from sparseauto.scheduling.iteration import keys, required
+from sparseauto.optimizer.nests import Task
+from sparseauto.scheduling.iteration import is_assembled, keys, required
 from sparseauto.scheduling.patterns import sparse_target
 from sparseauto.scheduling.statements import Factors
 
@@ -23,12 +24,13 @@ class Temporaries:
         self._layouts = cache(lambda *key: list(self._find(*key)))
         self._names: dict[object, Access] = {}
 
-    def of(self, loop: Loop, cut: Cut) -> Iterator[Access]:
+    def of(self, loop: Loop, task: Task, cut: Cut) -> Iterator[Access]:
         own = tuple(index for index in cut.indices if index not in loop.opened)
         is_plain = not loop.tile and not loop.blocked
+        exact = self._exact or (bool(loop.order) and is_assembled(task.target))
         # Two equal parts of one product must not get the same temporary.
         twins = sum(factor in cut.part for factor in cut.rest)
-        for kind in self._layouts(cut.part, own, cut.is_factor, not loop.order, is_plain):
+        for kind in self._layouts(cut.part, own, cut.is_factor, not loop.order, is_plain, exact):
             key = (
                 cut.part,
                 kind,
@@ -46,12 +48,18 @@ class Temporaries:
             yield self._names[key]
 
     def _find(
-        self, part: Factors, own: tuple[str, ...], is_factor: bool, is_whole: bool, is_plain: bool
+        self,
+        part: Factors,
+        own: tuple[str, ...],
+        is_factor: bool,
+        is_whole: bool,
+        is_plain: bool,
+        exact: bool,
     ) -> Iterator[Access]:
         widths, sources = self._problem.widths, tuple(required(Product(part)))
         levels = [index for source in sources for index in keys(source)]
         order = sorted((i for i in dict.fromkeys([*levels, *own]) if i in own), key=widths.__contains__)
-        tracked = self._exact and bool(sources) and is_factor
+        tracked = exact and bool(sources) and is_factor
         if tracked and not is_plain:
             return
         # Vectors run along the last index.

@@ -92,6 +92,11 @@ def arrives_in_order(stmt: Stmt, own: tuple[str, ...]) -> bool:
     return True
 
 
+def is_looked_up(stmt: Stmt, access: Access) -> bool:
+    """Whether every use of `access` takes its entry or else zero, so that no code depends on having one."""
+    return all(access not in (leaf.target.shares, *required_by(leaf)) for leaf in leaves(stmt))
+
+
 def is_linear_in(stmt: Stmt, name: str) -> bool:
     """Whether the tensor `name` reaches the target of `stmt` as a plain factor, outside any function."""
     for leaf in leaves(stmt):

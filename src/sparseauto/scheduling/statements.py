@@ -47,8 +47,8 @@ def statements(expression: Expression, names: Iterator[str], sparse: bool | None
     """The statements that compute `expression`, the result's last. `sparse` overrides the result's kind."""
     found: list[Statement] = []
 
-    def store(node: Node) -> Access:
-        return define(Access.dense(next(names), free_indices(node)), node, None)
+    def store(node: Node, sparse: bool | None = None) -> Access:
+        return define(Access.dense(next(names), free_indices(node)), node, sparse)
 
     def define(target: Access, value: Node, sparse: bool | None) -> Access:
         factors = flatten(value, target.indices)
@@ -72,8 +72,8 @@ def statements(expression: Expression, names: Iterator[str], sparse: bool | None
         return (store(term),) if nested_sums(term) else tuple(map(simplify, flatten(term, ())))
 
     def plain_factor(node: Node) -> Node:
-        """A sum that could not join its product must not lend that product its sparse operands either."""
-        return store(node) if isinstance(node, Sum) and _has_sparse(node) else simplify(node)
+        """A sum over sparse operands that could not join its product becomes a sparse factor of it."""
+        return store(node, True) if isinstance(node, Sum) and _has_sparse(node) else simplify(node)
 
     def simplify(node: Node) -> Node:
         """`node` with each sparse sum and union computed beforehand."""
@@ -124,7 +124,7 @@ def _has_sparse(node: Node) -> bool:
 
 
 def _is_union(node: Addition) -> bool:
-    return all(_is_sparse(term, free_indices(node)) for term in node.terms)
+    return all(_is_sparse(term, free_indices(term if nested_sums(term) else node)) for term in node.terms)
 
 
 def _is_sparse(node: Node, indices: tuple[str, ...]) -> bool:

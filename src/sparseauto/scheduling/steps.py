@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.iteration import keys
+from sparseauto.scheduling.iteration import is_looked_up, keys
 from sparseauto.scheduling.levels import chain, drivers, ordered_accesses, walked_by
 from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt, branches, leaves, reads
 
@@ -55,9 +55,14 @@ def _lanes_fault(loop: Forall, outer: tuple[Forall, ...]) -> str | None:
     targets = [leaf.target for leaf in leaves(loop)]
     storing = [access for access in reads(loop) + targets if index in keys(access)]
     storing += [access for tile in outer if tile.index == index for access in walked_by(tile)]
-    if not storing or (loop.step is Step.UNROLL and _is_last_level_of_one(index, storing)):
+    walked = [access for access in storing if keys(access)[-1] != index or not _is_optional(loop, access)]
+    if not storing or (loop.step is Step.UNROLL and _is_last_level_of_one(index, walked)):
         return None
     return f"loop {index} cannot be {verb}: {index} is a level of the sparse tensor {storing[0].name}"
+
+
+def _is_optional(loop: Forall, access: Access) -> bool:
+    return access in reads(loop) and is_looked_up(loop, access)
 
 
 def _is_last_level_of_one(index: str, storing: list[Access]) -> bool:

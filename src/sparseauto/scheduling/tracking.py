@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from sparseauto.notation.nodes import Access, map_accesses
-from sparseauto.scheduling.iteration import is_assembled, is_linear_in, required_by
+from sparseauto.scheduling.iteration import is_assembled, is_linear_in, keys, required_by
 from sparseauto.scheduling.patterns import sparse_target
 from sparseauto.scheduling.tree import (
     Assign,
@@ -36,7 +36,7 @@ def tracked(stmt: Stmt, always: bool = False) -> Stmt:
             if not new.is_sparse:
                 stored = (WHOLE, *old.stored)
                 new = Access.dense(old.name, stored).laid_out(stored, "s" + old.format.levels)
-            stmt = with_tensor(stmt, new)
+            stmt = _singly(with_tensor(stmt, new), keys(new))
     stmt = map_branches(stmt, lambda branch: tracked(branch, always))
     if isinstance(stmt, Forall) and stmt.step in (Step.UNROLL, Step.VECTOR) and _has_workspace(stmt):
         # A workspace holds one iteration at a time.
@@ -53,6 +53,13 @@ def with_tensor(stmt: Stmt, new: Access) -> Stmt:
     return map_leaves(
         stmt, lambda leaf: Assign(swap(leaf.target), tuple(map_accesses(f, swap) for f in leaf.factors))
     )
+
+
+def _singly(stmt: Stmt, indices: tuple[str, ...]) -> Stmt:
+    """`stmt` with the loops over `indices` taking one iteration at a time, as a search for an entry must."""
+    if isinstance(stmt, Forall) and stmt.index in indices and stmt.step in (Step.UNROLL, Step.VECTOR):
+        stmt = replace(stmt, step=Step.ONE, size=0)
+    return map_branches(stmt, lambda branch: _singly(branch, indices))
 
 
 def _has_workspace(stmt: Stmt) -> bool:
