@@ -5,7 +5,7 @@ PYTEST = -m pytest -q -n 2 --dist worksteal
 INSTALL = -m pip install --quiet --disable-pip-version-check
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint test-all test-sanitize test-clang test-lowest test-package clean
+.PHONY: demo test lint test-all test-slow test-sanitize test-clang test-lowest test-package clean
 
 demo: .venv/installed
 	.venv/bin/python examples/demo.py
@@ -21,6 +21,9 @@ lint: .venv/installed-dev
 
 test-all: .venv-all/installed
 	.venv-all/bin/python $(PYTEST) $(PYTEST_ARGS)
+
+test-slow: .venv/installed-dev
+	.venv/bin/python $(PYTEST) -m slow $(PYTEST_ARGS)
 
 # Python itself is not instrumented, so the sanitizer's runtime must be loaded first. Its report ends the
 # process, and would be lost if pytest captured the file descriptors.

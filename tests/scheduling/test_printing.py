@@ -97,3 +97,19 @@ def test_changed_json_is_refused_or_still_right(schedule, rng, junk):
         assert "schedule" in str(error) or "version" in str(error)
     else:
         assert_computes_its_expression(loaded, extent=3)
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        "relu(W{n}(i{n},i{m}) * {inner})",
+        "(b{n}(i{n}) + W{n}(i{n},i{m}) * {inner})",
+        "exp(c{n}(s{n}) + {inner})",
+    ],
+)
+def test_json_of_the_deepest_formula(layer):
+    text = "x(i32)" if "W" in layer else "x(i0)"
+    for n in reversed(range(32)):
+        text = layer.format(n=n, m=n + 1, inner=text)
+    schedule = sa.schedule(f"A(i0) = {text}")
+    assert sa.Schedule.from_json(schedule.to_json()) == schedule

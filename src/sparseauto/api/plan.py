@@ -111,7 +111,7 @@ class Plan:
         return Cost(round(prediction.iterations), size, prediction.seconds)
 
     def alternatives(self, count: int = 5) -> list[tuple[Schedule, Cost]]:
-        """Up to `count` of the search's best schedules for the planned operands, best first, with their costs."""
+        """The search's best `count` schedules for the planned operands, best first, with their costs."""
         binding = self._binding
         roots = search(binding.expression, self._program.problem, binding.is_sparse, max(count, 1))[:count]
         return [(Schedule(binding.expression, root), self._predicted(root)) for root in roots]
@@ -182,7 +182,8 @@ def _require_fit(planned: Binding, binding: Binding) -> None:
     for index, width in planned.widths:
         if binding.extents.get(index) != width:
             raise OperandError(
-                f"the plan is compiled for extent {width} of index {index!r}, not {binding.extents.get(index)}{again}"
+                f"the plan is compiled for extent {width} of index {index!r}, "
+                f"not {binding.extents.get(index)}{again}"
             )
     for name, old in planned.inputs.items():
         new = binding.inputs.get(name)

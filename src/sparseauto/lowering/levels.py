@@ -38,7 +38,7 @@ def fibre(out: Function, scope: Scope, access: Access) -> tuple[str, str]:
 
 
 def positions_in(out: Function, access: Access, level: int, above: str = "1", top: int = 0) -> list[str]:
-    """How many positions of each level from `top` to `level` lie below the first `above` of the one before."""
+    """How many positions of each level from `top` to `level` lie below `above` of the one before."""
     counts = []
     for here in range(top, level + 1):
         if access.format.levels[here] == "d":
@@ -50,7 +50,7 @@ def positions_in(out: Function, access: Access, level: int, above: str = "1", to
 
 
 def descend(out: Function, scope: Scope, access: Access, found: list[tuple[str, str | None]]) -> Scope:
-    """Moves the cursor of `access` down a level, to a position and its condition for each piece of the loop."""
+    """Moves the cursor of `access` down a level: a position and its condition for each loop piece."""
     (position, present), pieces = found[0], tuple(found) if len(found) > 1 else ()
     positions = (*scope.cursor(access).positions, position)
     cursor = Cursor(positions, present, scope.loops, out.code.reserve(), pieces)

@@ -17,7 +17,7 @@ _UNKNOWN_WIDTH = 64
 
 
 def distance(out: Function, lead: Access, index: str, stop: str) -> str:
-    """How far ahead a loop that ends at `stop` may look. It looks on into the next fibres, if there are any."""
+    """How far ahead a loop that ends at `stop` may look. It looks on into any next fibres."""
     total = out.fresh("total")
     out.opening.line(f"const int64_t {total} = {positions_in(out, lead, lead.stored.index(index))[-1]};")
     return out.integer("ahead", f"{stop} + {AHEAD} <= {total} ? {AHEAD} : 0")

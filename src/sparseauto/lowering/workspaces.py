@@ -145,7 +145,8 @@ class Hashed(Workspace):
                 out.code.line(f"{self._crd(index)}[{start} + e] = found->key[{number}];")
             value = f"{self.values}[found->position * {self.block} + b]"
             out.code.line(
-                f"for (int64_t b = 0; b < {self.block}; b++) target[({start} + e) * {self.block} + b] = {value};"
+                f"for (int64_t b = 0; b < {self.block}; b++) "
+                f"target[({start} + e) * {self.block} + b] = {value};"
             )
         self.clear()
 

@@ -46,7 +46,7 @@ class Model:
         self._reading = cache(self._best_reading)
 
     def declare(self, temporary: Access, loop: Loop, sources: tuple[Access, ...], indices: set[str]) -> None:
-        """Records a tensor that is made inside `loop` from factors with these sparse `sources` and `indices`."""
+        """Records a tensor made inside `loop` from factors with these sparse `sources` and `indices`."""
         statistics = self.statistics
         outer = tuple(index for index in loop.order if index in indices and index in loop.opened)
         if loop.order:

@@ -30,7 +30,7 @@ class Option(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Task:
-    """`target += product of factors`, with what the search often asks about it. Equal tasks are one object."""
+    """`target += product of factors`, with what the search often asks of it. Equal tasks are one object."""
 
     target: Access
     factors: tuple[Node, ...]

@@ -89,7 +89,7 @@ class Stages:
         return self._greedy(self.fusion.nests.task(target, factors), limit, refine=True)
 
     def _greedy(self, task: Task, limit: float, refine: bool) -> list[Option]:
-        """Contracts the most promising pair first. With `refine`, the full search then has a bound to beat."""
+        """Contracts the most promising pair first. With `refine`, the full search then has to beat that."""
         best, is_small = self.fusion.best(limit), len(task.factors) <= MOST_FACTORS
         cuts = [
             cut

@@ -69,8 +69,9 @@ class AssembledStep(SparseStep):
         size = entries * self._entry_bytes
         if size > available_memory():
             raise SizeError(
-                f"{self.target.name} has {roughly}{entries * self.block:,.0f} entries, {size / 1e9:,.1f} GB even in a "
-                f"sparse format=, but {available_memory() / 1e9:.1f} GB are available; multiply by a sparse mask, "
+                f"{self.target.name} has {roughly}{entries * self.block:,.0f} entries, "
+                f"{size / 1e9:,.1f} GB even in a sparse format=, but "
+                f"{available_memory() / 1e9:.1f} GB are available; multiply by a sparse mask, "
                 "or work on the operands in parts"
             )
 

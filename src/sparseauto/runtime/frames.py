@@ -66,8 +66,8 @@ class SparseCells:
             if array.dtype != self._dtype:
                 if max(len(tensor.values), array.max(initial=0)) >= 2**31 - 1 and self._dtype == np.int32:
                     raise SizeError(
-                        f"a sparse tensor has {len(tensor.values):,} entries, more than the plan's 32-bit indices "
-                        "reach; compute it in a call of its own, and pass it as an operand"
+                        f"a sparse tensor has {len(tensor.values):,} entries, more than the plan's "
+                        "32-bit indices reach; compute it in a call of its own, and pass it as an operand"
                     )
                 array = array.astype(self._dtype)
                 held.append(array)

@@ -70,7 +70,7 @@ class Launch:
         )
 
     def __call__(self, arrays: list[Any], out: NDArray[Any] | None = None) -> Any:
-        """`arrays` starts with the `inputs`, and is added to. A dense result has its axes in storage order."""
+        """`arrays` starts with the `inputs`, and grows. A dense result has its axes in storage order."""
         cells = self._cells[:]
         cells[self._run] = driver()
         held: list[Any] = []
@@ -107,7 +107,7 @@ def _copying(setting: Setting, stage: Stage, threads: int) -> Workload:
 
 
 def _alias(setting: Setting, stage: Stage) -> int | None:
-    """The cell of the operand that can stand in for the copy which `stage` makes, if it happens to be aligned."""
+    """The cell of the operand that, if it is aligned, can stand in for the copy which `stage` makes."""
     source = stage.copies
     if source is None or source.format != stage.target.format or source.name in setting.spec.strided:
         return None

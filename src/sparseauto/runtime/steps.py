@@ -92,7 +92,7 @@ class Step:
         self._target, self._spare, self._scratch = (
             self.header[field] for field in (Header.TARGET, Header.SPARE, Header.SCRATCH)
         )
-        self._kept: dict[int, tuple[NDArray[Any], int]] = {}  # idle scratch; whoever pops it owns it
+        self._kept: dict[int, tuple[NDArray[Any], int] | None] = {}  # idle scratch, owned by whoever pops it
 
         def cell(slot: Slot) -> int:
             match slot:

@@ -37,7 +37,7 @@ def support() -> Support:
 
 
 def is_sound(pos: NDArray[Any], crd: NDArray[Any], minor: int, ordered: bool, most_threads: int) -> bool:
-    """Whether contiguous CSR or CSC index arrays stay in bounds and, with `ordered`, are sorted and unique."""
+    """Whether contiguous CSR or CSC indices stay in bounds and, with `ordered`, are sorted and unique."""
     entries = len(crd)
     count = most_threads if entries > _ENTRIES_WORTH_THREADS else 1
     wide = crd.itemsize == 8

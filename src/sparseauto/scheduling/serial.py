@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import cmath
 import json
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from sparseauto.errors import Error, FileError, OperandTypeError
+from sparseauto.errors import Error, FileError, NotationError, OperandTypeError
 from sparseauto.formats import Format
 from sparseauto.notation.formula import parse_formula
 from sparseauto.notation.nodes import (
@@ -19,9 +21,12 @@ from sparseauto.notation.nodes import (
     Expression,
     Node,
     Product,
+    Sum,
     accesses,
     children,
+    map_children,
 )
+from sparseauto.notation.sums import explicit_sums
 from sparseauto.notation.text import show
 from sparseauto.scheduling.legality import check
 from sparseauto.scheduling.tree import Assign, Forall, Sequence, Step, Stmt, Where
@@ -40,10 +45,37 @@ def to_data(expression: Expression, root: Stmt) -> dict[str, Any]:
     return {
         "kind": KIND,
         "version": VERSION,
-        "formula": show(expression),
+        "formula": _formula(expression),
         "formats": formats,
         "tree": tree_data(root),
     }
+
+
+def _formula(expression: Expression) -> str:
+    """Written out, sums nest deeper than the user's text did. If that is too deep, they are left implied."""
+    with suppress(NotationError):
+        parse_formula(text := show(expression))
+        return text
+    kept, value = expression.result.indices, expression.value
+    implied: list[Node] = []
+    for node in _sums(value):
+        if explicit_sums(_without(value, [*implied, node]), kept) == value:
+            implied.append(node)
+    return show(replace(expression, value=_without(value, implied)))
+
+
+def _sums(node: Node) -> Iterator[Sum]:
+    if isinstance(node, Sum):
+        yield node
+    for child in children(node):
+        yield from _sums(child)
+
+
+def _without(node: Node, sums: list[Node]) -> Node:
+    if isinstance(node, Sum) and any(node is each for each in sums):
+        is_lone = isinstance(node.body, Product) and len(node.body.factors) == 1
+        return _without(children(node.body)[0] if is_lone else node.body, sums)
+    return map_children(node, lambda child: _without(child, sums))
 
 
 def format_data(layout: Format) -> dict[str, Any]:

@@ -116,7 +116,9 @@ class Tensor:
 
     def layout(self, format: Format) -> Tensor:
         """Internal: the same entries, stored zeros and those of dense levels too, in another format."""
-        return self if format is self._format or format == self._format else self._keep(format, lambda: convert(self, format))
+        if format is self._format or format == self._format:
+            return self
+        return self._keep(format, lambda: convert(self, format))
 
     def astype(self, dtype: DTypeLike) -> Tensor:
         """The same pattern with the values cast to `dtype`."""
