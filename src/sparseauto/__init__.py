@@ -4,7 +4,18 @@ from sparseauto.api.contract import einsum, evaluate
 from sparseauto.api.explanation import Cost
 from sparseauto.api.pairwise import tensordot, transpose
 from sparseauto.api.plan import Plan, plan
-from sparseauto.errors import Error
+from sparseauto.errors import (
+    CompilerError,
+    Error,
+    FileAccessError,
+    FileError,
+    MissingFileError,
+    NotationError,
+    OperandError,
+    OperandTypeError,
+    ScheduleError,
+    SizeError,
+)
 from sparseauto.files import read, write
 from sparseauto.formats import Format
 from sparseauto.frontier.frontier import ConstraintWarning, Frontier, search
@@ -13,13 +24,22 @@ from sparseauto.storage import Tensor, tensor
 from sparseauto.symbolic.space import schedules
 
 __all__ = [
+    "CompilerError",
     "ConstraintWarning",
     "Cost",
     "Error",
+    "FileAccessError",
+    "FileError",
     "Format",
     "Frontier",
+    "MissingFileError",
+    "NotationError",
+    "OperandError",
+    "OperandTypeError",
     "Plan",
     "Schedule",
+    "ScheduleError",
+    "SizeError",
     "Tensor",
     "einsum",
     "evaluate",

@@ -87,8 +87,10 @@ def test_a_failed_allocation_in_a_kernel_is_a_memory_error(start):
         import resource
         n, rng = 2000, np.random.default_rng(0)
         B = sa.tensor((np.ones(n), (np.zeros(n, int), np.arange(n))), shape=(2, n))
-        C = sa.tensor((np.ones(n * n), (np.arange(n).repeat(n), rng.integers(0, 2**40, n * n))), shape=(n, 2**40))
-        plan = sa.plan("ij,jk->ik", B, C, threads=1)
+        coords = np.arange(n).repeat(n), rng.integers(0, 2**40, n * n)
+        C = sa.tensor((np.ones(n * n), coords), shape=(n, 2**40))
+        by_rows = sa.schedule("ij,jk->ik", {"B": "csr", "C": "csr"}, order="ijk")
+        plan = sa.plan("ij,jk->ik", B, C, threads=1, schedule=by_rows)
         assert "realloc" in plan.source
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + 2**24, resource.RLIM_INFINITY))

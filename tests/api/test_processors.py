@@ -1,5 +1,6 @@
 """The code for processors other than this one: run here, cross-compiled, and run under qemu-user."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -65,7 +66,7 @@ def test_kernels_are_right_and_cross_compile(processor, tmp_path):
     C, D, E = (random_dense(40, 19, seed=seed) / 4 for seed in range(3))
     plan = sa.plan(ATTENTION, B, C, D, E)
     assert_same(plan(B, C, D, E), dense(B) / (1 + np.exp(-C @ D.T)) @ E)
-    assert f"vector_size({machine.vector_bytes})" in plan.source
+    assert max(map(int, re.findall(r"\bv(\d+)\b", plan.source))) * 8 == machine.vector_bytes
 
     needs(compiler[0])
     for source in [*sources, plan.source]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Hashable
 
 from sparseauto.notation.nodes import Access, Call, Constant, Node, children
@@ -10,7 +11,7 @@ from sparseauto.scheduling.tree import Assign, Forall, Sequence, Stmt, Where, st
 
 def identity(root: Stmt) -> Hashable:
     """Equal for trees that differ only in their temporaries' names and the order of adjacent producers."""
-    producers: dict[str, Hashable] = {}
+    producers: dict[str, bytes] = {}  # digests, since nested tuples take exponential time to compare
 
     def value(node: Node) -> Hashable:
         match node:
@@ -38,7 +39,9 @@ def identity(root: Stmt) -> Hashable:
             case Where():
                 *earlier, last = stages(stmt)
                 for stage in earlier:
-                    producers[target_of(stage).name] = frozenset([statement(stage)])  # caches its hash
-                return (frozenset(producers[target_of(stage).name] for stage in earlier), statement(last))
+                    producers[target_of(stage).name] = hashlib.sha256(
+                        repr(statement(stage)).encode()
+                    ).digest()
+                return (*sorted({producers[target_of(stage).name] for stage in earlier}), statement(last))
 
     return statement(root)
