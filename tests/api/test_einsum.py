@@ -110,6 +110,15 @@ def test_a_zero_that_arises_by_value_stays_stored():
     assert sa.einsum("ij,ik,jk->ij", B, np.zeros((30, 2)), np.ones((20, 2))).nnz == B.nnz
 
 
+@pytest.mark.parametrize("stored", [0, 3])
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_sparse_operand_of_one_element_keeps_its_pattern_when_broadcast(stored, by_hand):
+    lone, B = sp.csr_array([[float(stored)]]), random_sparse((5, 4)).tocsr()
+    schedule = sa.schedule("ij,ij->ij", {"B": "csr", "C": "csr"}) if by_hand else None
+    check_einsum("ij,ij->ij", lone, B, run=sa.plan("ij,ij->ij", lone, B, schedule=schedule))
+    assert np.isnan(sa.einsum("ij,ij->i", lone, np.full((5, 4), np.nan))).all() == bool(stored)
+
+
 def test_a_result_shares_nothing_with_its_operands():
     result = sa.einsum("ij,j->ij", B, np.ones(20))
     assert not any(

@@ -30,6 +30,10 @@ def test_one_kernel_serves_other_graphs(monkeypatch):
     for shape, density in [((1, 3), 0.9), ((300, 70), 0.2), ((3000, 900), 0.001), ((4, 4), 0.1)]:
         graph = random_sparse(shape, density).tocsr()
         check_einsum(CHAIN, graph, random_dense(shape[1], 8), OPERANDS[2], run=plan)
+
+
+def test_a_plan_takes_a_tensor_and_operands_by_name():
+    plan = sa.plan(CHAIN, *OPERANDS)
     assert_same(plan(sa.tensor(B), D=OPERANDS[2], C=OPERANDS[1]), B @ OPERANDS[1] @ OPERANDS[2])
 
 

@@ -81,7 +81,7 @@ def test_the_peak_is_that_of_the_live_arrays():
 
 
 @pytest.mark.parametrize(
-    ("size", "count", "kept"), [(MIB, 9, 4 * MIB), (MIB // 8, 40, 2 * MIB), (5 * MIB, 1, 0)]
+    ("size", "count", "kept"), [(MIB, 9, 4 * MIB), (MIB // 2, 40, 4 * MIB), (5 * MIB, 1, 0)]
 )
 def test_idle_memory_is_bounded_and_can_be_released(monkeypatch, size, count, kept):
     monkeypatch.setattr(buffers, "_capacity", lambda: 4 * MIB)

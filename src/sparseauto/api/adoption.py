@@ -19,6 +19,7 @@ from sparseauto.scheduling.tree import (
     Stmt,
     map_branches,
     map_leaves,
+    nest,
     reads,
     stages,
     target_of,
@@ -61,14 +62,16 @@ def _without_repeats(root: Stmt, binding: Binding) -> Stmt:
         new = binding.renamed.get((access.name, access.indices))
         if new is None or new.indices == access.indices:
             return access if new is None else replace(access, name=new.name)
-        stored = tuple(index for index in dict.fromkeys(access.stored) if index in new.indices)
+        stored = tuple(i for i in dict.fromkeys(access.stored + new.indices) if i in new.indices)
         return new.laid_out(stored, "s" * len(stored)) if new.is_sparse else new
 
-    def leaf(stmt: Assign) -> Assign:
+    def leaf(stmt: Assign) -> Stmt:
         target = stmt.target
         if target.shares and plain(target.shares).indices != target.shares.indices:
             target = replace(target, shares=None)
-        return Assign(target, tuple(map_accesses(factor, plain) for factor in stmt.factors))
+        new = Assign(target, tuple(map_accesses(factor, plain) for factor in stmt.factors))
+        known = {index for access in reads(stmt) for index in access.indices}
+        return nest(tuple(i for access in reads(new) for i in access.indices if i not in known), new)
 
     return map_leaves(root, leaf)
 

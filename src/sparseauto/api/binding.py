@@ -17,7 +17,7 @@ from sparseauto.errors import OperandError, SizeError
 from sparseauto.formats import Format
 from sparseauto.machine import available_memory
 from sparseauto.notation import is_formula, parse
-from sparseauto.notation.nodes import Access, Expression, accesses, map_accesses
+from sparseauto.notation.nodes import Access, Expression, Sum, accesses, map_accesses
 from sparseauto.scheduling.patterns import is_sparse_kind
 from sparseauto.scheduling.statements import flatten, statements, temporary_names
 from sparseauto.storage import family
@@ -61,19 +61,28 @@ def bind(text: str, operands: Sequence[Any], options: Options, out: DType | None
 
     inputs: dict[str, Input] = {}
     renamed: dict[tuple[str, tuple[str, ...]], Access] = {}
+    lone: dict[str, int] = {}
 
     def plain(access: Access) -> Access:
         operand, name = by_name[access.name], access.name
         sizes = list(zip(access.indices, operand.shape, strict=True))
         indices = tuple(dict.fromkeys(index for index, size in sizes if size == extents[index]))
         axes = tuple(indices.index(index) if index in indices else None for index in access.indices)
+        if sizes and not indices and family(operand):
+            # As a scalar it would forget whether its one entry is stored, so it keeps a mode to sum over.
+            indices, axes = (f"{name}_mode",), (0, *axes[1:])
+            lone[indices[0]] = 1
         while name in inputs and inputs[name].axes != axes:
             name += "'"
         if name not in inputs:
             inputs[name] = input_for(operand, access.name, names.index(access.name), axes, kernel_dtype)
         return renamed.setdefault((access.name, access.indices), Access(name, indices, inputs[name].format))
 
-    expression = replace(written, value=map_accesses(written.value, plain))
+    value = map_accesses(written.value, plain)
+    if lone:
+        summed, product = (value.indices, value.body) if isinstance(value, Sum) else ((), value)
+        value, extents = Sum((*summed, *lone), product), extents | lone
+    expression = replace(written, value=value)
     result = expression.result
     format = None if options.format is None else Format.parse(options.format, len(result.indices))
     if out is not None and format and not format.is_dense:

@@ -17,9 +17,13 @@ from sparseauto.scheduling.tree import Stmt, Where, leaves, reads, target_of, wa
 def depths(stmt: Stmt) -> dict[Access, int]:
     """The sparse tensors that exist before `stmt` runs, each with the number of levels that it uses."""
     inner = {target_of(where.producer).name for where in walk(stmt) if isinstance(where, Where)}
-    targets = [leaf.target for leaf in leaves(stmt)]
-    found = {target.shares: len(keys(target)) for target in targets if target.shares}
-    return found | {a: len(keys(a)) for a in reads(stmt) if a.is_sparse and a.name not in inner}
+    used = [leaf.target for leaf in leaves(stmt) if leaf.target.shares]
+    used += [access for access in reads(stmt) if access.is_sparse and access.name not in inner]
+    found: dict[Access, int] = {}
+    for access in used:
+        source = access.shares or access
+        found[source] = max(found.get(source, 0), len(keys(access)))
+    return found
 
 
 def fibre(out: Function, scope: Scope, access: Access) -> tuple[str, str]:

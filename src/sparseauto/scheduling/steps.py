@@ -54,20 +54,16 @@ def _lanes_fault(loop: Forall, outer: tuple[Forall, ...]) -> str | None:
         return f"with loop {index}, the unrolled loops make more than {MAX_COPIES} copies of their body"
     targets = [leaf.target for leaf in leaves(loop)]
     storing = [access for access in reads(loop) + targets if index in keys(access)]
+    ends_here = all(keys(access)[-1] == index for access in storing)
     storing += [access for tile in outer if tile.index == index for access in walked_by(tile)]
-    walked = [access for access in storing if keys(access)[-1] != index or not _is_optional(loop, access)]
-    if not storing or (loop.step is Step.UNROLL and _is_last_level_of_one(index, walked)):
+    walked = {access.shares or access for access in storing if not _is_optional(loop, access)}
+    if not storing or (loop.step is Step.UNROLL and ends_here and len(walked) == 1):
         return None
     return f"loop {index} cannot be {verb}: {index} is a level of the sparse tensor {storing[0].name}"
 
 
 def _is_optional(loop: Forall, access: Access) -> bool:
     return access in reads(loop) and is_looked_up(loop, access)
-
-
-def _is_last_level_of_one(index: str, storing: list[Access]) -> bool:
-    owners = {access.shares or access for access in storing}
-    return len(owners) == 1 and keys(owners.pop())[-1] == index
 
 
 def vector_fault(root: Stmt) -> str | None:
