@@ -1,13 +1,15 @@
 """Random expressions, formats, dtypes and shapes against `numpy.einsum`."""
 
 import os
+import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from hypothesis import given, note, settings
+from hypothesis import example, given, note, settings
 from hypothesis import strategies as st
-from oracle import assert_same, check_einsum, dense, random_dense, random_sparse
+from oracle import assert_same, check_einsum, dense, is_sparse, random_dense, random_sparse
 
 import sparseauto as sa
 from sparseauto.scheduling.tree import Forall, Where
@@ -184,3 +186,45 @@ def test_vast_extents_change_nothing(rng):
             (found.values, [column // spread for column in found.coords]), shape=expected.shape
         )
     assert_same(result, expected)
+
+
+def any_directive(rng, schedule):
+    """`schedule` after one random directive, which is often illegal."""
+    text, path = str(schedule), list(rng.integers(0, 2, rng.choice([0, 0, 1, 1, 2])))
+    indices = sorted(set(re.findall(r"for (\w+)", text))) or ["i"]
+    temporary = str(rng.choice(re.findall(r"T\d+", text) or ["T1"]))
+    index, operand = str(rng.choice(indices)), str(rng.choice(list("BCD")))
+    share, layout = rng.choice([None, None, 0, 1]), str(rng.choice(["csr", "csc", "dcsr", "csf", "coo"]))
+    directives = [
+        *[lambda: schedule.loopfuse(rng.integers(1, 4), rng.random() < 0.5, path, share=share)] * 4,
+        lambda: schedule.reorder(map(str, rng.permutation(indices)[: rng.integers(2, 6)]), path),
+        lambda: schedule.split(index, rng.choice([2, 5, 48]), path),
+        lambda: schedule.unfuse(index, path),
+        lambda: schedule.hoist(temporary, path),
+        lambda: schedule.vectorize(index, path, size=rng.integers(0, 3)),
+        lambda: schedule.unroll(index, rng.integers(2, 5), path),
+        lambda: schedule.parallelize(index, path),
+        lambda: schedule.prefetch(index, path),
+        lambda: schedule.lead(index, operand, path),
+        lambda: schedule.follow(temporary, operand),
+        lambda: schedule.relayout({str(rng.choice([operand, temporary])): layout}),
+    ]
+    return directives[rng.integers(len(directives))]()
+
+
+@settings(max_examples=EXAMPLES // 2)
+@given(randoms)
+@example(np.random.default_rng(1003))  # a sparse temporary from dense operands
+@example(np.random.default_rng(1026))  # a temporary inside loops that follows a pattern
+@example(np.random.default_rng(1276))  # one that follows one of two patterns
+@example(np.random.default_rng(1394))  # hundreds of strided stores
+@example(np.random.default_rng(1713))  # a workspace without a pattern, in a sparse temporary
+def test_whatever_directives_allow_runs_and_agrees_with_numpy(rng):
+    subscripts, operands = any_einsum(rng, 4, sparse_share=rng.choice([0, 0.5]))
+    formats = {name: sa.tensor(x).format for name, x in zip("BCDE", operands, strict=False) if is_sparse(x)}
+    schedule = sa.schedule(subscripts, formats)
+    for _ in range(rng.integers(10, 100)):
+        with suppress(sa.Error):
+            schedule = any_directive(rng, schedule)
+    note(str(schedule))
+    check_einsum(subscripts, *operands, run=sa.plan(subscripts, *operands, schedule=schedule, threads=3))

@@ -26,7 +26,7 @@ class Place(NamedTuple):
     stride: str = "1"  # between lanes
     present: str | None = None
 
-    def lane(self, number: int) -> str:
+    def lane(self, number: int | str) -> str:
         return f"{self.array}[{self.offset} + {number} * {self.stride}]"
 
     def load(self) -> str:
@@ -46,8 +46,9 @@ def store(out: Function, place: Place, text: str) -> None:
         out.code.line(f"*(v{place.lanes} *)({place.array} + {place.offset}) = {text};")
     else:
         value: Value = out.define(text, place.lanes)
-        for number in range(place.lanes):
-            out.code.line(f"{place.lane(number)} = {value.text}[{number}];")
+        # A loop, because GCC can take many minutes over hundreds of strided stores that are written out.
+        with out.code.block(f'_Pragma("GCC unroll 4") for (int64_t lane = 0; lane < {place.lanes}; lane++)'):
+            out.code.line(f"{place.lane('lane')} = {value.text}[lane];")
 
 
 def place_of(out: Function, scope: Scope, access: Access, at: Instance, position: str | None = None) -> Place:

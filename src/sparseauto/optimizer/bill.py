@@ -51,7 +51,8 @@ class Bill:
 
 def declare(model: Model, producer: Stmt, loop: Loop) -> None:
     # The pattern of a union is estimated from its first term.
-    found = required_by(producer) or [access for leaf in leaves(producer) for access in required_by(leaf)][:1]
+    known = [a for leaf in leaves(producer) for a in required_by(leaf) if a.name in model.statistics.patterns]
+    found = required_by(producer) or known[:1]
     sources = tuple(dict.fromkeys(access.shares or access for access in found))
     indices = {index for access in reads(producer) for index in model.statistics.modes(access)}
     model.declare(target_of(producer), loop, sources, indices)

@@ -111,7 +111,7 @@ class Projection:
             products,
         )
         self.distinct = cache(self._distinct)
-        self.locality = min(statistics.patterns[source.name].locality for source in sources)
+        self.locality = min((statistics.patterns[source.name].locality for source in sources), default=1.0)
 
     @property
     def nnz(self) -> float:
@@ -123,6 +123,8 @@ class Projection:
     def _distinct(self, modes: frozenset[int]) -> float:
         statistics = self._statistics
         chosen = [self._indices[mode] for mode in modes]
+        if not self._sources:
+            return statistics.problem.volume(chosen)
         sparse = [index for index in chosen if self._holders(index)]
         alone = {i: min(statistics.distinct(source, [i]) for source in self._holders(i)) for i in sparse}
         room = min(

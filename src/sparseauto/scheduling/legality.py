@@ -85,6 +85,8 @@ class _Checker:
                 f"{show(temporary)} must name each index once, and none of the loops around it"
             )
         is_whole = not scope.loops
+        if temporary.shares and not is_whole:
+            raise scope.refusal(f"{name} can follow a pattern only outside all loops; hoist it first")
         if not any(_is_reading(access, temporary, is_whole) for access in reads(stmt.consumer)):
             raise scope.refusal(f"the consumer never reads {show(temporary)} as its producer stores it")
         consumers = (*scope.consumers, stmt.consumer)

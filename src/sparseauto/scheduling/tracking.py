@@ -30,9 +30,11 @@ WHOLE = ""
 def tracked(stmt: Stmt, always: bool = False) -> Stmt:
     """`stmt` with sparse temporaries wherever they feed an assembled target, or `always`."""
     if isinstance(stmt, Where) and (always or is_assembled(target_of(stmt))):
-        old, sources = target_of(stmt.producer), tuple(required_by(stmt.producer))
-        if sources and not old.is_sparse and is_linear_in(stmt.consumer, old.name):
-            new = sparse_target(old, sources)
+        old = target_of(stmt.producer)
+        sources = tuple(access for access in required_by(stmt.producer) if access != old)
+        forgets = sources != (old.shares,) if old.shares else not old.is_sparse
+        if sources and forgets and is_linear_in(stmt.consumer, old.name):
+            new = sparse_target(replace(old, shares=None), sources)
             if not new.is_sparse:
                 stored = (WHOLE, *old.stored)
                 new = Access.dense(old.name, stored).laid_out(stored, "s" + old.format.levels)
