@@ -219,6 +219,8 @@ def any_directive(rng, schedule):
 @example(np.random.default_rng(1276))  # one that follows one of two patterns
 @example(np.random.default_rng(1394))  # hundreds of strided stores
 @example(np.random.default_rng(1713))  # a workspace without a pattern, in a sparse temporary
+@example(np.random.default_rng(5287))  # an unrolled loop over a workspace
+@example(np.random.default_rng(8335))  # long rows of a temporary that follows a pattern
 def test_whatever_directives_allow_runs_and_agrees_with_numpy(rng):
     subscripts, operands = any_einsum(rng, 4, sparse_share=rng.choice([0, 0.5]))
     formats = {name: sa.tensor(x).format for name, x in zip("BCDE", operands, strict=False) if is_sparse(x)}

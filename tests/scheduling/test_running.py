@@ -3,8 +3,9 @@
 import itertools
 import random
 
+import numpy as np
 import pytest
-from oracle import check_einsum
+from oracle import check_einsum, random_sparse
 from reference_kernels import KERNELS, operands_of
 
 import sparseauto as sa
@@ -83,6 +84,15 @@ BY_HAND = {
 def test_directives(name):
     number, build = BY_HAND[name]
     check(KERNELS[number], [build()])
+
+
+def test_a_fibre_that_is_missing_is_not_spread_out():
+    B, formats = random_sparse((9, 200), 0.5), {"B": "dcsr", "C": "dcsr"}
+    operands = sa.tensor(B, "dcsr"), sa.tensor(B.toarray() * (np.arange(9) < 3)[:, None], "dcsr")
+    schedule = sa.schedule("ij,ij->", formats).split("j", 48)
+    plan = sa.plan("ij,ij->", *operands, schedule=schedule)
+    assert plan.source.index("if (found") < plan.source.index("C_map1[")
+    check_einsum("ij,ij->", *operands, run=plan)
 
 
 @pytest.mark.parametrize("number", KERNELS)

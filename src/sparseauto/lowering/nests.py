@@ -37,9 +37,15 @@ def lower(out: Function, scope: Scope, stmt: Stmt) -> None:
         accumulator.close()
     elif missing:
         scope = _zeroed(out, scope, stmt)
-        certain = {access.shares or access: replace(scope.cursor(access), present=None) for access in missing}
         conditions = dict.fromkeys(str(scope.cursor(access).present) for access in missing)
         with out.code.block(f"if ({' && '.join(conditions)})"):
+            # What is made from a fibre that is certain to exist belongs inside this condition.
+            certain = {
+                access.shares or access: replace(
+                    scope.cursor(access), present=None, loops=scope.loops, place=out.code.reserve()
+                )
+                for access in missing
+            }
             lower(out, replace(scope, cursors={**scope.cursors, **certain}), stmt)
     else:
         _lower_node(out, scope, stmt)

@@ -15,7 +15,7 @@ from sparseauto.scheduling.levels import chain, ordered_accesses
 from sparseauto.scheduling.meaning import same_value
 from sparseauto.scheduling.statements import flatten, nested_sums
 from sparseauto.scheduling.steps import loop_fault, vector_fault
-from sparseauto.scheduling.tree import Assign, Forall, Sequence, Step, Stmt, Where, reads, target_of
+from sparseauto.scheduling.tree import Assign, Forall, Sequence, Step, Stmt, Where, reads, target_of, walk
 
 
 def check(expression: Expression, root: Stmt) -> None:
@@ -87,6 +87,8 @@ class _Checker:
         is_whole = not scope.loops
         if temporary.shares and not is_whole:
             raise scope.refusal(f"{name} can follow a pattern only outside all loops; hoist it first")
+        if temporary.is_sparse and not is_whole:
+            _check_workspace(temporary, stmt, scope)
         if not any(_is_reading(access, temporary, is_whole) for access in reads(stmt.consumer)):
             raise scope.refusal(f"the consumer never reads {show(temporary)} as its producer stores it")
         consumers = (*scope.consumers, stmt.consumer)
@@ -147,6 +149,16 @@ def _is_reading(access: Access, temporary: Access, is_whole: bool) -> bool:
     is_same = (access.name, access.indices) == (temporary.name, temporary.indices)
     is_compressed = access.is_sparse and not access.shares and "c" not in access.format.levels
     return is_same and is_whole and temporary.is_sparse and is_compressed
+
+
+def _check_workspace(temporary: Access, stmt: Where, scope: _Scope) -> None:
+    inside = [loop for loop in walk(stmt) if isinstance(loop, Forall) and loop.index in keys(temporary)]
+    for loop in (*scope.loops, *inside):
+        if loop.step in (Step.UNROLL, Step.VECTOR):
+            raise scope.refusal(
+                f"the sparse temporary {temporary.name} takes one entry at a time, so loop {loop.index} "
+                "cannot be unrolled or vectorised; keep the temporary dense"
+            )
 
 
 def _check_level_order(access: Access, scope: _Scope) -> None:

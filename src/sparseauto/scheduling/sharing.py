@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum
 
-from sparseauto.notation.nodes import Access, Product, accesses
+from sparseauto.notation.nodes import Access
 from sparseauto.scheduling.iteration import is_assembled, keys, lead_of, required_by
 from sparseauto.scheduling.tree import Forall, Step, Stmt, leaves, reads, target_of, walk
 
@@ -43,7 +43,7 @@ def sharing_of(stage: Stmt) -> Sharing:
         return Sharing(Writes.ALONE)
 
     inner = {target_of(stmt).name for stmt in walk(stage)}
-    following = [a for a in reads(stage) if a.name not in inner and keys(a)[:1] == (index,)]
+    following = [a.shares or a for a in reads(stage) if a.name not in inner and keys(a)[:1] == (index,)]
     weighed = lead or next((a for a in following if a.format.levels[0] == "d"), None)
     splits = weighed is not None and _is_additive(stage, weighed)
     grain = WIDEST_VECTOR if stage.step is Step.VECTOR else max(stage.size, 1)
@@ -60,5 +60,5 @@ def sharing_of(stage: Stmt) -> Sharing:
 
 def _is_additive(stage: Stmt, access: Access) -> bool:
     """Whether `stage` is the sum of what it computes from the pieces of a row of `access`."""
-    uses = sum(access in accesses(Product(leaf.factors)) for leaf in leaves(stage))
+    uses = sum(any(access in (a, a.shares) for a in reads(leaf)) for leaf in leaves(stage))
     return uses == 1 and access.format.levels[:2] in ("ds", "ss", "dc") and access in required_by(stage)
