@@ -110,7 +110,7 @@ def threads(_):
     cases = {
         "even rows": ("ij,jk,kl->il", even, 128),
         "the last row holds a third": ("ij,jk,jl->ikl", sp.vstack([light, np.ones((1, 20_000))]), 64),
-        "outer extent 1": ("ijk,jl,km->ilm", sp.random_array((1, 3000, 1000), density=0.02, rng=rng), 64),
+        "outer extent 1": ("ijk,jl,km->ilm", sp.random_array((1, 30_000, 1000), density=0.01, rng=rng), 64),
         "a reduction across threads": (
             "ijk,il,jm,kn->lmn",
             sp.random_array((500, 500, 500), density=0.002, rng=rng),
