@@ -17,6 +17,7 @@ import statistics
 import sys
 import time
 import warnings
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
@@ -62,7 +63,9 @@ def cases(args, widths, first=False):
     """The kernel's number, the file's name, the widths and the operands."""
     data = {
         "csr": [(name, csr(x)) for name, x in files(args, "matrices")],
-        "dss": [(name, sa.tensor(x.astype("float32"), "dss")) for name, x in files(args, "tensors")],
+        "dss": [
+            (name, sa.tensor(x.astype("float32"), "dss")) for name, x in files(args, "tensors") if x.ndim == 3
+        ],
     }
     for number in args.kernels:
         kernel = KERNELS[number]
@@ -131,9 +134,10 @@ def threads(args):
 
     counts = sorted({min(2**power, limit()) for power in range(limit().bit_length() + 1)})
     found = list(cases(args, [(args.width,) * 3], first=True))
-    figure, panels = pyplot.subplots(1, len(found), figsize=(3.6 * len(found), 3), squeeze=False)
+    lines = -(-len(found) // 4)
+    figure, panels = pyplot.subplots(lines, 4, figsize=(11, 2.6 * lines), squeeze=False, layout="constrained")
     rows = []
-    for panel, (number, name, _, operands) in zip(panels[0], found, strict=True):
+    for panel, (number, name, _, operands) in zip(panels.flat, found, strict=False):
         for label, schedule in three_schedules(args, number, operands).items():
             times = np.array([timed(number, schedule, operands, count) for count in counts])
             panel.plot(counts, times * 1e3, "o-", label=label)
@@ -155,7 +159,11 @@ def scatter(args):
     sizes |= {f"nnz_B_{level}": size for level, size in enumerate(B.level_sizes)}
     every = itertools.islice(sa.schedules(kernel.subscripts, kernel.formats), 50_000)
     quick = [s for s in every if s.time.at(**sizes) < MOST_ITERATIONS and s.memory.at(**sizes) < 2**26]
-    drawn = random.Random(0).sample(quick, min(args.count, len(quick)))
+    # Most schedules are as bad as the unfused nest, so each power of two of iterations gets equally many.
+    groups = defaultdict(list)
+    for schedule in random.Random(0).sample(quick, len(quick)):
+        groups[int(schedule.time.at(**sizes)).bit_length()].append(schedule)
+    drawn = [s for turn in itertools.zip_longest(*groups.values()) for s in turn if s][: args.count]
     marked = three_schedules(args, number, operands)
     points = np.array(
         [

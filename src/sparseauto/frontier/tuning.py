@@ -31,7 +31,7 @@ MOST_GENERAL = 8  # schedules for all widths
 _MOST_SPECIAL = 4  # schedules for each set of likely widths
 _DTYPES: list[DTypeLike] = ["float32", "float32", "float32", "float32", "float64"]
 _MOST_SEARCHES, _FEWEST_SEARCHES = 24, 3
-_SAMPLES = 60
+_SAMPLES = 36
 _HOPELESS = 1000.0  # stands for the slowness of a schedule that does not fit in memory
 
 

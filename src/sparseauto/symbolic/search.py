@@ -99,8 +99,9 @@ class _Search:
         return Survivors(self.graph.space.expression, rules, members, tuple(self.stages))
 
     def count_classes(self, limits: list[tuple[Allows, float]]) -> int | None:
+        effort = COUNTING_EFFORT // (1 if self.rules.published else 5)  # tuning needs the time
         try:
-            tables = [self.costs.table(*limit, thinned=False, effort=COUNTING_EFFORT) for limit in limits]
+            tables = [self.costs.table(*limit, thinned=False, effort=effort) for limit in limits]
         except TooLargeError:
             return None
         return len({value for table in tables for value in table.counts})
