@@ -136,7 +136,12 @@ def _pattern(question: Question, access: Access, point: Point, rng: random.Rando
         if format.levels[depth - 1] != "d" or depth == format.ndim
     }
     shape, entries = [point[index] for index in access.indices], levels[frozenset(format.order)]
-    return _Scattered(shape, levels, entries, rng.choice([0.1, 0.5, 0.9]), rng.choice([1.0, 8.0]))
+    pattern = _Scattered(shape, levels, entries, rng.choice([0.1, 0.5, 0.9]), rng.choice([1.0, 8.0]))
+    if format.ndim > 2:
+        # Real entries cluster along other modes than the last too, so other layouts can be worth having.
+        across = frozenset(format.order) - {rng.choice(format.order)}
+        levels[across] = levels.get(across) or max(1.0, pattern.distinct(across) / rng.choice([1, 6]))
+    return pattern
 
 
 class _Usual:
@@ -149,7 +154,7 @@ class _Usual:
     def __call__(self, rng: random.Random, name: str, low: int, high: int, point: Point) -> int:
         if name in self._dense and (widths := [width for width in _WIDTHS if low <= width <= high]):
             return rng.choice(widths)
-        least, most = self._range(name, point)
+        least, most = self._range(rng, name, point)
         if least > high:
             least, most = high // 4, high
         elif most < low:
@@ -164,7 +169,7 @@ class _Usual:
             math.prod(map(point.__getitem__, tail(access))) if access and depth == len(access.indices) else 1
         )
 
-    def _range(self, name: str, point: Point) -> tuple[int, int]:
+    def _range(self, rng: random.Random, name: str, point: Point) -> tuple[int, int]:
         if name in self._dense:
             return _WIDTHS[0], _WIDTHS[-1]
         if name not in self._sizes.levels:
@@ -175,7 +180,8 @@ class _Usual:
         access, depth = self._sizes.levels[name]
         if depth < len(access.indices):
             entries = point[self._sizes.symbols.positions(access, len(access.indices))[0][0]]
-            return entries // _ENTRIES_PER_FIBRE[1], entries
+            # In knowledge graphs and logs of events, most fibres hold a single entry.
+            return entries // rng.choice(_ENTRIES_PER_FIBRE), entries
         if len(access.indices) > 2:
             return _ENTRIES
         rows = point[access.stored[0]]

@@ -30,7 +30,7 @@ NEAR = 1.03  # a schedule this close to the best needs no other beside it
 MOST_GENERAL = 8  # schedules for all widths
 _MOST_SPECIAL = 4  # schedules for each set of likely widths
 _DTYPES: list[DTypeLike] = ["float32", "float32", "float32", "float32", "float64"]
-_MOST_SEARCHES, _FEWEST_SEARCHES = 24, 3
+_MOST_SEARCHES, _FEWEST_SEARCHES = 22, 3
 _SAMPLES = 36
 _HOPELESS = 1000.0  # stands for the slowness of a schedule that does not fit in memory
 
@@ -54,9 +54,9 @@ def tuned(question: Question) -> tuple[Variant, ...]:
 
 def picks(question: Question, drawn: Sequence[Sample], count: int = 1) -> list[Schedule]:
     """The `count` best schedules for each of the first samples. Of those alike, one that prefetches stays."""
-    # A search takes about half as long again with every further loop, and twice that with a factor.
-    size = 2 * len(list(accesses(question.expression.value))) + len(question.sizes.extents)
-    searches = max(_FEWEST_SEARCHES, round(_MOST_SEARCHES / 1.6 ** max(0, size - 12)))
+    # A search takes about half as long again with every further loop, and three times as long with a factor.
+    size = 2.5 * len(list(accesses(question.expression.value))) + len(question.sizes.extents)
+    searches = max(_FEWEST_SEARCHES, int(_MOST_SEARCHES / 1.6 ** max(0, size - 15)))
     is_sparse = question.specimen("float32")[0].is_sparse
     found = []
     for _, problem in drawn[:searches]:
