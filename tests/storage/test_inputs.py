@@ -46,7 +46,7 @@ def test_every_scipy_class(kind, format, dense):
 def test_less_common_scipy_arrays(x, format):
     T = sa.tensor(x)
     np.testing.assert_array_equal(T.to_numpy(), x.toarray())
-    assert T.format == format and T.nnz == x.nnz
+    assert T.format == format and T.nnz == x.tocoo().nnz
 
 
 def test_pydata_classes(pydata):
