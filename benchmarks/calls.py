@@ -10,11 +10,11 @@ leaks    growth of resident memory over a million calls
 import multiprocessing
 import os
 import resource
-import statistics
 import subprocess
 import tempfile
 import time
 import timeit
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -52,32 +52,27 @@ def first_call(subscripts, coo):
     return timed(partial(sa.einsum, subscripts, operand, *dense))
 
 
-def first(args):
+def compile_tuned():
     flags = "-O3 -march=native -fopenmp -fassociative-math -fno-signed-zeros -fno-trapping-math -shared -fPIC"
+    flags += " -DREAL=float -DW=64 -DPREFETCH=0"
     source = Path(__file__).with_name("yardstick") / "tuned.c"
     with tempfile.TemporaryDirectory() as folder:
-        command = [
-            "cc",
-            *flags.split(),
-            "-DREAL=float",
-            "-DW=64",
-            "-DPREFETCH=0",
-            source,
-            "-o",
-            f"{folder}/t.so",
-        ]
-        tuned = statistics.median(timed(partial(subprocess.run, command, check=True)) for _ in range(3))
-    times = {kernel: [] for kernel in REFERENCE_KERNELS}
+        subprocess.run(["cc", *flags.split(), source, "-o", f"{folder}/tuned.so"], check=True)
+
+
+def first(args):
+    """The machine's speed drifts, so tuned.c is compiled beside every first call."""
+    times = defaultdict(list)
     for _, coo in files(args, "matrices", "tensors"):
         for kernel, subscripts in REFERENCE_KERNELS.items():
             if subscripts.index(",") == coo.ndim:
-                times[kernel].append(in_new_process(first_call, subscripts, coo))
-    rows = [
-        (kernel, f"{statistics.median(found):.2f} s", f"{max(found):.2f} s", f"{max(found) / tuned:.2f}")
-        for kernel, found in times.items()
-        if found
-    ]
-    table(["first call", "median", "worst", f"worst, over the {tuned:.2f} s for tuned.c"], rows)
+                own = in_new_process(first_call, subscripts, coo)
+                times[kernel].append((own, own / timed(compile_tuned)))
+    rows = []
+    for kernel in filter(times.get, REFERENCE_KERNELS):
+        (own, share), worst = np.median(times[kernel], axis=0), np.max(times[kernel], axis=0)[1]
+        rows.append((kernel, f"{own:.2f} s", f"{share:.2f}", f"{worst:.2f}"))
+    table(["first call", "median", "over the compilation of tuned.c", "worst"], rows)
 
 
 def tiny():

@@ -56,7 +56,7 @@ def picks(question: Question, drawn: Sequence[Sample], count: int = 1) -> list[S
     """The `count` best schedules for each of the first samples. Of those alike, one that prefetches stays."""
     # A search takes about half as long again with every further loop, and three times as long with a factor.
     size = 2.5 * len(list(accesses(question.expression.value))) + len(question.sizes.extents)
-    searches = max(_FEWEST_SEARCHES, int(_MOST_SEARCHES / 1.6 ** max(0, size - 15)))
+    searches = max(_FEWEST_SEARCHES, int(_MOST_SEARCHES / 1.6 ** max(0, size - 14.4)))
     is_sparse = question.specimen("float32")[0].is_sparse
     found = []
     for _, problem in drawn[:searches]:
