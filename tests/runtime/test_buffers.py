@@ -81,10 +81,11 @@ def test_the_peak_is_that_of_the_live_arrays():
 
 
 @pytest.mark.parametrize(
-    ("size", "count", "kept"), [(MIB, 9, 4 * MIB), (MIB // 2, 40, 4 * MIB), (5 * MIB, 1, 0)]
+    ("capacity", "size", "count", "kept"),
+    [(4 * MIB, MIB, 9, 4 * MIB), (16 * MIB, MIB // 2, 40, 8 * MIB), (4 * MIB, 5 * MIB, 1, 0)],
 )
-def test_idle_memory_is_bounded_and_can_be_released(monkeypatch, size, count, kept):
-    monkeypatch.setattr(buffers, "_capacity", lambda: 4 * MIB)
+def test_idle_memory_is_bounded_and_can_be_released(monkeypatch, capacity, size, count, kept):
+    monkeypatch.setattr(buffers, "_capacity", lambda: capacity)
     live = [buffers.empty((size,), BYTE) for _ in range(count)]
     del live
     assert kept <= tracemalloc.get_traced_memory()[0] < kept + MIB // 10
