@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from sparseauto.api.options import Options
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.lowering.functions import supports
-from sparseauto.notation.nodes import Access, Call, Constant, Node, children
+from sparseauto.notation.nodes import Access, Call, Constant, Node, children, subnodes
 from sparseauto.storage.tensors import number_dtype
 
 DType = np.dtype[Any]
@@ -25,7 +25,7 @@ def dtypes_for(
     result = options.dtype
     if result is None:
         result = np.result_type(_natural(value, native), *outs)
-        common = np.result_type(result, *(_natural(node, native) for node in _nodes(value)))
+        common = np.result_type(result, *(_natural(node, native) for node in subnodes(value)))
     else:
         common = result
     for name, dtype in given.items():
@@ -33,7 +33,7 @@ def dtypes_for(
     if out is not None:
         _require_cast(result, out, options.casting, "the result, to fit out,")
     kernel = np.dtype(np.float32) if common == np.float16 else common
-    for node in _nodes(value):
+    for node in subnodes(value):
         if isinstance(node, Call) and not supports(node.function, kernel):
             what = "division" if node.function == "reciprocal" else node.function
             raise OperandTypeError(f"{what} is not defined for {kernel}; choose another dtype=")
@@ -57,12 +57,6 @@ def _natural(node: Node, given: Mapping[str, DType]) -> Any:
     dtype = np.result_type(*parts)
     is_magnitude = isinstance(node, Call) and node.function == "abs"
     return np.empty(0, dtype).real.dtype if is_magnitude else dtype
-
-
-def _nodes(node: Node) -> Iterator[Node]:
-    yield node
-    for child in children(node):
-        yield from _nodes(child)
 
 
 def _require_cast(source: DType, target: DType, casting: Any, what: str) -> None:

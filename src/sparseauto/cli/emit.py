@@ -13,7 +13,7 @@ from sparseauto.errors import OperandError
 
 EXAMPLES = """
 sparseauto search "ij,jk,kl->il" --format B=csr -c "k == 64" -c "l == 16" -o gcn.json
-  sparseauto emit gcn.json -o gcn.c
+sparseauto emit gcn.json -o gcn.c
 sparseauto emit "ij,jk->ik" --format B=csr -o spmm.c --dtype float64 --index-dtype int64
 """
 

@@ -138,6 +138,13 @@ def map_children(node: Node, change: Callable[[Node], Node]) -> Node:
             return node
 
 
+def subnodes(node: Node) -> Iterator[Node]:
+    """`node` and everything in it, outermost first."""
+    yield node
+    for child in children(node):
+        yield from subnodes(child)
+
+
 def accesses(node: Node) -> Iterator[Access]:
     """Every access in `node`, from left to right."""
     if isinstance(node, Access):

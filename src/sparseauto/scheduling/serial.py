@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import cmath
 import json
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -25,6 +24,7 @@ from sparseauto.notation.nodes import (
     accesses,
     children,
     map_children,
+    subnodes,
 )
 from sparseauto.notation.sums import explicit_sums
 from sparseauto.notation.text import show
@@ -58,17 +58,10 @@ def _formula(expression: Expression) -> str:
         return text
     kept, value = expression.result.indices, expression.value
     implied: list[Node] = []
-    for node in _sums(value):
-        if explicit_sums(_without(value, [*implied, node]), kept) == value:
+    for node in subnodes(value):
+        if isinstance(node, Sum) and explicit_sums(_without(value, [*implied, node]), kept) == value:
             implied.append(node)
     return show(replace(expression, value=_without(value, implied)))
-
-
-def _sums(node: Node) -> Iterator[Sum]:
-    if isinstance(node, Sum):
-        yield node
-    for child in children(node):
-        yield from _sums(child)
 
 
 def _without(node: Node, sums: list[Node]) -> Node:
