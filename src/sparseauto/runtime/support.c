@@ -147,38 +147,39 @@ int sa_run_stage(const int64_t *arg) {
 /* The arguments of sa_check, after RUN and THREADS. It shares out no scratch memory. */
 enum { SA_POS = THREADS + 1, SA_CRD, SA_WIDE, SA_MAJOR, SA_MINOR, SA_ENTRIES, SA_ORDERED };
 
-/* Rows are in order if every fall in the coordinates is at the start of a row. Both are counted
- * without branches, the coordinates a vector at a time. */
-#define SA_CHECK(name, index, natural) \
+/* A coordinate is in range if neither it nor its distance from the last one has a sign bit. Rows are in order
+ * if every fall in the coordinates is at the start of a row. Coordinates go four vectors at a time. */
+#define SA_EACH_VECTOR _Pragma("GCC unroll 4") for (int64_t vector = 0; vector < 4 * LANES; vector += LANES)
+#define SA_CHECK(name, index, most) \
   static int name(const int64_t *arg, int64_t chunk, int64_t chunks, char *scratch) { \
-    typedef natural unsigneds __attribute__((vector_size(SA_VECTOR), aligned(sizeof(index)))); \
-    typedef index signeds __attribute__((vector_size(SA_VECTOR), aligned(sizeof(index)))); \
+    typedef index indices __attribute__((vector_size(SA_VECTOR), aligned(sizeof(index)))); \
     enum { LANES = SA_VECTOR / sizeof(index) }; \
     const index *pos = (const index *)arg[SA_POS], *crd = (const index *)arg[SA_CRD]; \
     const int64_t begin = arg[SA_MAJOR] * chunk / chunks, end = arg[SA_MAJOR] * (chunk + 1) / chunks; \
-    const int64_t start = pos[begin], stop = pos[end]; \
-    const natural limit = SA_MIN((uint64_t)arg[SA_MINOR], ((natural)-1 >> 1) + (uint64_t)1); \
+    const int64_t start = pos[begin], stop = pos[end], ordered = arg[SA_ORDERED]; \
+    const index last = SA_MIN(arg[SA_MINOR] - 1, most); \
     int64_t at = begin, falls = 0; \
     int64_t bad = start < 0 || stop > arg[SA_ENTRIES] || pos[0] || pos[arg[SA_MAJOR]] != arg[SA_ENTRIES]; \
-    signeds bads = {0}, fallen = {0}; \
-    for (; at + LANES <= end; at += LANES) bads |= *(const signeds *)(pos + at + 1) < *(const signeds *)(pos + at); \
+    indices signs = {0}, fallen = {0}; \
+    for (; at + LANES <= end; at += LANES) signs |= *(const indices *)(pos + at + 1) < *(const indices *)(pos + at); \
     for (; at < end; at++) bad |= pos[at + 1] < pos[at]; \
-    for (int lane = 0; lane < LANES; lane++) bad |= bads[lane]; \
+    for (int lane = 0; lane < LANES; lane++) bad |= signs[lane]; \
     if (bad || start == stop) return bad != 0; \
-    bad = (natural)crd[start] >= limit; \
-    for (at = start + 1; at + LANES <= stop; at += LANES) { \
-      bads |= *(const unsigneds *)(crd + at) >= limit; \
-      if (arg[SA_ORDERED]) fallen -= *(const signeds *)(crd + at) <= *(const signeds *)(crd + at - 1); \
+    bad = crd[start] < 0 || crd[start] > last; \
+    for (at = start + 1; at + 4 * LANES <= stop; at += 4 * LANES) { \
+      SA_EACH_VECTOR signs |= *(const indices *)(crd + at + vector) | (last - *(const indices *)(crd + at + vector)); \
+      if (ordered) \
+        SA_EACH_VECTOR fallen -= *(const indices *)(crd + at + vector) <= *(const indices *)(crd + at + vector - 1); \
     } \
-    for (; at < stop; at++) bad |= (natural)crd[at] >= limit, falls += crd[at] <= crd[at - 1]; \
-    for (int lane = 0; lane < LANES; lane++) bad |= bads[lane], falls += fallen[lane]; \
-    if (!arg[SA_ORDERED]) return bad != 0; \
+    for (; at < stop; at++) bad |= (crd[at] | (last - crd[at])) < 0, falls += crd[at] <= crd[at - 1]; \
+    for (int lane = 0; lane < LANES; lane++) bad |= signs[lane] < 0, falls += fallen[lane]; \
+    if (!ordered) return bad != 0; \
     for (at = begin + 1; at < end; at++) \
       if (pos[at] > start && pos[at] < pos[at + 1]) falls -= crd[pos[at]] <= crd[pos[at] - 1]; \
     return bad || falls; \
   }
-SA_CHECK(sa_check32, int32_t, uint32_t)
-SA_CHECK(sa_check64, int64_t, uint64_t)
+SA_CHECK(sa_check32, int32_t, INT32_MAX)
+SA_CHECK(sa_check64, int64_t, INT64_MAX)
 
 /* Zero if a CSR or CSC matrix is safe to read and, where asked, sorted without duplicates. */
 int sa_check(const int64_t *given) {
