@@ -88,4 +88,5 @@ class Call:
 def _parts(array: Any) -> list[NDArray[Any]]:
     if isinstance(array, np.ndarray):
         return [array]
-    return [array.values, *(part for level in array.levels for part in level if part is not None)]
+    levels, values = array
+    return [values, *(part for level in levels for part in level if part is not None)]

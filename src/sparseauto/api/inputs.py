@@ -1,4 +1,4 @@
-"""From an operand to the array or Tensor that a kernel reads. A well-formed one is never copied."""
+"""From an operand to the arrays that a kernel reads. A well-formed one is never copied."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from sparseauto.api.dtypes import DType
 from sparseauto.api.operands import borrowed, checked, dense_layout, is_compressed
 from sparseauto.formats import Format
-from sparseauto.runtime.frames import Arrays
 from sparseauto.runtime.support import is_sound
 from sparseauto.storage import Tensor, as_tensor, default_format, dense_view
 from sparseauto.storage.limits import require_memory
@@ -52,22 +51,23 @@ class Input:
     def reader(
         self, format: Format, dtype: DType, ordered: bool, threads: int
     ) -> Callable[[Any], Any] | None:
-        """What gives an operand like this one `format` and `dtype`; None if it can be read as it is."""
+        """What gives an operand like this one `format` and `dtype`; None for an array that has them."""
         as_it_is = not self.is_changed and format == self.format
-        if as_it_is and self.kind in (Kind.ARRAY, Kind.TENSOR):
-            return None
         if self.kind is Kind.ARRAY:
-            return lambda x: _dense(x, self.axes, dtype)
+            return None if as_it_is else lambda x: _dense(x, self.axes, dtype)
+        if self.kind is Kind.TENSOR and not self.is_changed and not format.is_dense:
+            return Tensor.arrays if as_it_is else lambda x: x.layout(format).arrays()
 
         def arranged(tensor: Tensor) -> Any:
             tensor = tensor.select(self.axes).layout(format).astype(dtype)
-            return dense_view(tensor) if format.is_dense else tensor
+            return dense_view(tensor) if format.is_dense else tensor.arrays()
 
         def compressed(x: Any) -> Any:
             pos, crd = x.indptr, x.indices
-            if not is_sound(pos, crd, x.shape[x.format == "csr"], ordered or not as_it_is, threads):
+            minor = x.shape[self.format.order[1] if as_it_is else x.format == "csr"]
+            if not is_sound(pos, crd, minor, ordered or not as_it_is, threads):
                 return arranged(as_tensor(x, self.name))  # sorted, or refused with the reason
-            return Arrays(((None, None), (pos, crd)), x.data) if as_it_is else arranged(borrowed(x))
+            return (((None, None), (pos, crd)), x.data) if as_it_is else arranged(borrowed(x))
 
         if self.kind is Kind.LOOSE:
             direct = format if self.axes == tuple(range(len(self.axes))) else None

@@ -33,8 +33,9 @@ def describe(operands: Sequence[Any]) -> tuple[list[Any], list[Hashable]]:
         kind = type(x)
         if kind is np.ndarray:
             keys.append((x.dtype, x.shape, x.strides, x.flags.aligned))
-        elif kind is Tensor and (levels := x.format.levels).strip("d"):
-            keys.append((x.values.dtype, x.shape, levels, x.format.order, len(x.values)))
+        elif kind is Tensor and (format := x.format).levels.strip("d"):
+            values = x.values
+            keys.append((values.dtype, x.shape, format.levels, format.order, len(values)))
         elif kind in _COMPRESSED and (key := _compressed_key(x)):
             keys.append(key)
         elif family(x):

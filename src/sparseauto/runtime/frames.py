@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from sparseauto.errors import SizeError
 from sparseauto.formats import Format
 from sparseauto.runtime.buffers import address
-from sparseauto.storage import Tensor
+
+# All that a kernel needs of a sparse tensor: each level's `pos` and `crd`, and the values.
+Arrays = tuple[Sequence[Any], NDArray[Any]]
 
 
 class Frame:
@@ -34,13 +36,6 @@ class Frame:
         return self.cell((name, format, part, level))
 
 
-class Arrays(NamedTuple):
-    """All that a kernel needs of a sparse operand. It is quicker to make than a Tensor."""
-
-    levels: tuple[tuple[Any, Any], ...]
-    values: NDArray[Any]
-
-
 class SparseCells:
     """Enters the addresses of a sparse tensor's arrays, and the size of its first level."""
 
@@ -55,18 +50,18 @@ class SparseCells:
             if (key := (name, format, part, level)) in frame.keys and format.levels[level] != "d"
         ]
 
-    def enter(self, cells: list[int], tensor: Tensor | Arrays, held: list[Any]) -> None:
+    def enter(self, cells: list[int], tensor: Arrays, held: list[Any]) -> None:
         """`held` keeps alive whatever has to be made."""
-        levels: Any = tensor.levels
-        cells[self._values] = address(tensor.values)
+        levels, values = tensor
+        cells[self._values] = address(values)
         if self._rows is not None:
             cells[self._rows] = len(levels[0][1])
         for cell, level, number in self._arrays:
             array = levels[level][number]
-            if array.dtype != self._dtype:
-                if max(len(tensor.values), array.max(initial=0)) >= 2**31 - 1 and self._dtype == np.int32:
+            if array.itemsize != self._dtype.itemsize:
+                if max(len(values), array.max(initial=0)) >= 2**31 - 1 and self._dtype == np.int32:
                     raise SizeError(
-                        f"a sparse tensor has {len(tensor.values):,} entries, more than the plan's "
+                        f"a sparse tensor has {len(values):,} entries, more than the plan's "
                         "32-bit indices reach; compute it in a call of its own, and pass it as an operand"
                     )
                 array = array.astype(self._dtype)

@@ -48,7 +48,9 @@ class Launch:
 
         targets = [stage.target.name for stage in stages]
         self.inputs: list[Stored] = [stored for stored in read if stored[0] not in targets]
-        self._entrances = [(number, entrance(*stored)) for number, stored in enumerate(self.inputs)]
+        entrances = [(number, entrance(*stored)) for number, stored in enumerate(self.inputs)]
+        self._dense = [(number, way) for number, way in entrances if isinstance(way, int)]
+        self._sparse = [(number, way) for number, way in entrances if isinstance(way, SparseCells)]
         # A call lists the tensors as it has them: the inputs, then each stage's target in each format read.
         order = self.inputs + [stored for name in targets for stored in read if stored[0] == name]
         for step in self._steps:
@@ -74,11 +76,10 @@ class Launch:
         cells = self._cells[:]
         cells[self._run] = driver()
         held: list[Any] = []
-        for number, entrance in self._entrances:
-            if isinstance(entrance, int):
-                cells[entrance] = address(arrays[number])
-            else:
-                entrance.enter(cells, arrays[number], held)
+        for number, cell in self._dense:
+            cells[cell] = address(arrays[number])
+        for number, sparse in self._sparse:
+            sparse.enter(cells, arrays[number], held)
         for step, entrances, alias in self._earlier:
             is_needless = alias is not None and not cells[alias] % LINE
             tensor: Any = None if is_needless else step(cells, arrays)
@@ -87,7 +88,7 @@ class Launch:
                     arrays.append(tensor)
                     cells[entrance] = cells[alias or 0] if is_needless else address(tensor)
                 else:
-                    arrays.append(tensor.layout(entrance.format))
+                    arrays.append(tensor.layout(entrance.format).arrays())
                     entrance.enter(cells, arrays[-1], held)
         return self._steps[-1](cells, arrays, out)
 

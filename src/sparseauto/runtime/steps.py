@@ -159,7 +159,7 @@ class SharedStep(SparseStep):
     source = 0  # its place among the tensors of a call
 
     def __call__(self, cells: list[int], made: list[Any], out: NDArray[Any] | None = None) -> Tensor:
-        levels = made[self.source].levels[: self.depth]
+        levels = made[self.source][0][: self.depth]
         values = self.values(cells, len(levels[-1][1]))
         self.run(cells)
         return Tensor.trusted(self.shape, self.target.format, levels + self.dense_levels, values)

@@ -114,6 +114,10 @@ class Tensor:
         """A writable copy: `csr_array` for a matrix (`csc_array` if stored so), otherwise `coo_array`."""
         return as_scipy(convert(self, scipy_format(self, keep_csc=True)), np.array)
 
+    def arrays(self) -> tuple[tuple[Level, ...], Array]:
+        """Internal: the levels and the values."""
+        return self._levels, self._values
+
     def layout(self, format: Format) -> Tensor:
         """Internal: the same entries, stored zeros and those of dense levels too, in another format."""
         if format is self._format or format == self._format:
