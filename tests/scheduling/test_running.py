@@ -5,7 +5,7 @@ import random
 
 import numpy as np
 import pytest
-from oracle import check_einsum, random_sparse
+from oracle import assert_same, check_einsum, random_dense, random_sparse
 from reference_kernels import KERNELS, operands_of
 
 import sparseauto as sa
@@ -69,6 +69,7 @@ BY_HAND = {
     "vectorize": (4, lambda: start(4, "iljk").vectorize("l", size=2)),
     "vectorized sum": (1, lambda: start(1).loopfuse(3).vectorize("k").vectorize("l")),
     "unroll": (4, lambda: start(4).unroll("j", 4).unroll("k", 2).vectorize("l")),
+    "unrolled scalars": (1, lambda: start(1, "ikjl").unroll("j", 4).vectorize("l")),
     "parallelize": (6, lambda: start(6).parallelize("i").prefetch("k")),
     "parallel sum": (5, lambda: start(5).loopfuse(2).parallelize("i")),
     "parallel tiles": (7, lambda: start(7).split("i", 2).parallelize("i")),
@@ -100,3 +101,16 @@ def test_the_concrete_search_finds_legal_schedules(number):
     kernel = KERNELS[number]
     for schedule, _ in sa.plan(kernel.subscripts, *operands_of(kernel, 40, 20)).alternatives(6):
         assert sa.Schedule.from_json(schedule.to_json()) == schedule
+
+
+def test_the_concrete_search_reaches_tiles_of_a_fibre():
+    shape, rng = (8, 20_000, 20_000), np.random.default_rng(0)
+    coords = [rng.integers(0, extent, 20_000) for extent in shape]
+    factors = [random_dense(extent, 32) for extent in shape]
+    operands = sa.tensor((np.ones(20_000), coords), shape=shape), *factors
+    found = sa.plan("ijk,il,jm,kn->lmn", *operands).alternatives(6)
+    tiled = [schedule for schedule, _ in found if "'[tile" in schedule.brackets()]
+    assert tiled
+    rows = (factor[at] for factor, at in zip(factors, coords, strict=True))
+    expected = np.einsum("el,em,en->lmn", *rows, optimize=["einsum_path", (1, 2), (0, 1)])
+    assert_same(sa.plan("ijk,il,jm,kn->lmn", *operands, schedule=tiled[0])(*operands), expected)

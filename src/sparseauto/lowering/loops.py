@@ -11,6 +11,7 @@ from sparseauto.lowering.code import plus
 from sparseauto.lowering.function import Function
 from sparseauto.lowering.prefetch import distance, prefetch
 from sparseauto.lowering.scope import Cursor, Piece, Scope, Tile
+from sparseauto.lowering.upcoming import Upcoming
 from sparseauto.notation.nodes import Access
 from sparseauto.scheduling.iteration import keys, lead_of, required_by
 from sparseauto.scheduling.strips import cascade, strips
@@ -48,17 +49,22 @@ def lower_loop(out: Function, scope: Scope, loop: Forall, body: Body, rows: bool
             f"for (int64_t {counter} = {start}; {counter} < {stop}; {counter} += {loop.size})"
         ):
             tile = Tile(counter, out.integer("end", f"MIN({counter} + {loop.size}, {stop})"), loop.size, lead)
-            return body(replace(scope, tiles={**scope.tiles, index: tile}, loops=scope.loops + 1))
+            scope = replace(scope, tiles={**scope.tiles, index: tile}, loops=scope.loops + 1)
+            if rows and not lead and not out.counting:
+                scope = replace(scope, upcoming=Upcoming(out, scope, loop, stop))
+            return body(scope)
     if loop.step is Step.VECTOR and lead:
         raise ScheduleError(f"index {index} walks the entries of {lead.name} and cannot be vectorised")
 
     merges = levels.start_merges(out, scope, loop.body, index, lead)
-    ahead = distance(out, lead, index, stop) if lead and loop.prefetch else None
+    ahead = distance(out, scope, loop, lead, stop) if lead and loop.prefetch else None
 
     def iteration(widths: tuple[int, ...], repeats: bool) -> None:
         inner = _bind(out, replace(scope, loops=scope.loops + repeats), loop, lead, counter, widths)
         if lead and ahead:
             prefetch(out, inner, loop, lead, ahead)
+        if scope.upcoming and not lead:
+            scope.upcoming.fetch_during(scope, loop, counter)
         inner = levels.advance(out, inner, loop.body, dict(merges))
         if lead and not scope.fresh and not rows and index not in scope.tiles:
             _leap(out, inner, loop, lead, counter, stop, merges)

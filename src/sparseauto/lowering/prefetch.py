@@ -11,37 +11,51 @@ from sparseauto.lowering.scope import Piece, Scope
 from sparseauto.notation.nodes import Access
 from sparseauto.scheduling.tree import Forall, leaves, reads, target_of
 
-AHEAD = 32  # entries between a prefetch and its use
+# A prefetch runs this far ahead of its use, within these numbers of entries.
+AHEAD_BYTES, AHEAD_ENTRIES = 4096, (12, 32)
 MOST_BYTES = 512  # the hardware follows a longer row by itself
 _UNKNOWN_WIDTH = 64
 
 
-def distance(out: Function, lead: Access, index: str, stop: str) -> str:
+def moved_by(scope: Scope, loop: Forall) -> list[Access]:
+    """The whole dense tensors that `loop` moves through."""
+    local = {*scope.temporaries, *(leaf.target.name for leaf in leaves(loop.body))} - {scope.result}
+    used = [*reads(loop.body), target_of(loop.body)]
+    return [a for a in used if not a.is_sparse and loop.index in a.indices and a.name not in local]
+
+
+def row_bytes(out: Function, scope: Scope, access: Access, index: str) -> int:
+    """How much of `access` goes with one coordinate of `index`, in the pieces that `scope` has bound."""
+    return out.numbers.dtype.itemsize * math.prod(
+        sum(piece.lanes for piece in scope.bound[later])
+        if later in scope.bound
+        else out.widths.get(later, _UNKNOWN_WIDTH)
+        for later in access.stored[access.stored.index(index) + 1 :]
+    )
+
+
+def distance(out: Function, scope: Scope, loop: Forall, lead: Access, stop: str) -> str:
     """How far ahead a loop that ends at `stop` may look. It looks on into any next fibres."""
-    total = out.fresh("total")
-    out.opening.line(f"const int64_t {total} = {positions_in(out, lead, lead.stored.index(index))[-1]};")
-    return out.integer("ahead", f"{stop} + {AHEAD} <= {total} ? {AHEAD} : 0")
+    size = sum(row_bytes(out, scope, access, loop.index) for access in moved_by(scope, loop))
+    least, most = AHEAD_ENTRIES
+    entries = min(max(AHEAD_BYTES // max(size, 1), least), most)
+    total, level = out.fresh("total"), lead.stored.index(loop.index)
+    out.opening.line(f"const int64_t {total} = {positions_in(out, lead, level)[-1]};")
+    return out.integer("ahead", f"{stop} + {entries} <= {total} ? {entries} : 0")
 
 
 def prefetch(out: Function, scope: Scope, loop: Forall, lead: Access, ahead: str) -> None:
     crd = out.index_array(lead, "crd", lead.stored.index(loop.index))
-    local = {*scope.temporaries, *(leaf.target.name for leaf in leaves(loop.body))} - {scope.result}
-    for access in [*reads(loop.body), target_of(loop.body)]:
-        if access.is_sparse or loop.index not in access.indices or access.name in local:
-            continue
-        elements = math.prod(
-            sum(piece.lanes for piece in scope.bound[index])
-            if index in scope.bound
-            else out.widths.get(index, _UNKNOWN_WIDTH)
-            for index in access.stored[access.stored.index(loop.index) + 1 :]
-        )
+    for access in moved_by(scope, loop):
         for piece in scope.bound[loop.index]:
-            at = {index: scope.bound.get(index, (Piece("0", "0"),))[0] for index in access.indices}
-            at[loop.index] = Piece(f"(int64_t){crd}[{piece.counter} + {ahead}]", "0")
-            place = place_of(out, scope, access, at)
-            row = out.fresh("row")
-            out.code.line(f"const char *{row} = (const char *)({place.array} + {place.offset});")
-            size = min(elements * out.numbers.dtype.itemsize, MOST_BYTES)
-            # The last byte too, as a row may straddle lines. The second-level cache keeps more in flight.
-            for offset in [*range(0, size, CACHE_LINE)] + [size - 1] * (elements > 1):
-                out.code.line(f"__builtin_prefetch({row} + {offset}, 0, 2);")
+            fetch_row(out, scope, access, loop.index, f"(int64_t){crd}[{piece.counter} + {ahead}]")
+
+
+def fetch_row(out: Function, scope: Scope, access: Access, index: str, coordinate: str) -> None:
+    at = {other: scope.bound.get(other, (Piece("0", "0"),))[0] for other in access.indices}
+    place, row = place_of(out, scope, access, {**at, index: Piece(coordinate, "0")}), out.fresh("row")
+    out.code.line(f"const char *{row} = (const char *)({place.array} + {place.offset});")
+    size = min(row_bytes(out, scope, access, index), MOST_BYTES)
+    # The last byte too, as a row may straddle lines. The second-level cache keeps more in flight.
+    for offset in [*range(0, size, CACHE_LINE)] + [size - 1] * (size > out.numbers.dtype.itemsize):
+        out.code.line(f"__builtin_prefetch({row} + {offset}, 0, 2);")

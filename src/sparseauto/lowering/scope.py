@@ -12,6 +12,7 @@ from sparseauto.notation.nodes import Access
 
 if TYPE_CHECKING:
     from sparseauto.lowering.accumulator import Accumulator
+    from sparseauto.lowering.upcoming import Upcoming
     from sparseauto.lowering.workspaces import Workspace
 
 
@@ -78,6 +79,7 @@ class Scope:
     result: str = ""  # the tensor behind the function's `target` pointer
     split: Access | None = None  # the tensor whose second level is cut to [first, last)
     accumulator: Accumulator | None = None
+    upcoming: Upcoming | None = None
     fresh: bool = True  # nothing has been written to this part of the target, not even zero
 
     def cursor(self, access: Access) -> Cursor:

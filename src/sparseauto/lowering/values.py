@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -47,14 +48,18 @@ class Values:
                 value = self.of(argument, at)
                 if value.lanes == 1 and (index := self._unrolled(argument)):
                     # The pieces of an unrolled loop go through the function as one vector.
-                    pieces = self._scope.bound[index]
-                    parts = ", ".join(self.of(argument, {**at, index: piece}).text for piece in pieces)
-                    values = self._call(
-                        function, self.named(Value(f"(v{len(pieces)}){{{parts}}}", len(pieces)))
-                    )
-                    return self.named(Value(f"{values.text}[{pieces.index(at[index])}]", 1))
+                    return self._lane(self._call(function, self._across(argument, index, at)), index, at)
                 return self._call(function, value)
         raise AssertionError(f"{node} is not element-wise")
+
+    def _across(self, node: Node, index: str, at: Instance) -> Value:
+        """The scalar `node` for each piece of `index`, as one vector."""
+        pieces = self._scope.bound[index]
+        parts = ", ".join(self.of(node, {**at, index: piece}).text for piece in pieces)
+        return self.named(Value(f"(v{len(pieces)}){{{parts}}}", len(pieces)))
+
+    def _lane(self, vector: Value, index: str, at: Instance) -> Value:
+        return self.named(Value(f"{vector.text}[{self._scope.bound[index].index(at[index])}]", 1))
 
     def _call(self, function: str, value: Value) -> Value:
         self._out.unit.calls.add((function, value.lanes))
@@ -78,12 +83,39 @@ class Values:
                 divisors.append(factor.argument)
             else:
                 plain.append(factor)
-        # Partial products that many pieces have in common come first.
-        plain.sort(key=lambda factor: len(varies_with(self._scope, factor).intersection(self._scope.blocked)))
-        values = sorted((self.of(factor, at) for factor in plain), key=lambda value: value.lanes > 1)
+        values = self._factors(plain, at)
         total, *rest = ([start] if start else []) + values or [self.of(Constant(1), at)]
         for value in rest:
             total = Value(numbers.multiply(self.named(total).text, value.text), max(total.lanes, value.lanes))
         for value in (self.of(divisor, at) for divisor in divisors):
             total = Value(f"{self.named(total).text} / {value.text}", max(total.lanes, value.lanes))
         return total
+
+    def _factors(self, factors: list[Node], at: Instance) -> list[Value]:
+        """In the order of their multiplication. Leading scalars of an unrolled loop meet as vectors."""
+        factors = _in_cheapest_order(self._scope, factors)
+        values = [self.of(factor, at) for factor in factors]
+        scalars = next((count for count, value in enumerate(values) if value.lanes > 1), 0)
+        if scalars < 2 or not (index := self._unrolled(Product(tuple(factors[:scalars])))):
+            return values
+        total, *rest = (self._across(factor, index, at) for factor in factors[:scalars])
+        for value in rest:
+            total = self.named(Value(self._out.numbers.multiply(total.text, value.text), total.lanes))
+        return [self._lane(total, index, at), *values[scalars:]]
+
+
+def _in_cheapest_order(scope: Scope, factors: list[Node]) -> list[Node]:
+    """A partial product is made once for each piece that it varies with. The last is fused with the sum."""
+
+    def blocked(*part: Node) -> set[str]:
+        return varies_with(scope, Product(part)).intersection(scope.blocked)
+
+    def pieces(*part: Node) -> int:
+        return math.prod(len(scope.bound[index]) for index in blocked(*part))
+
+    def is_vector(factor: Node) -> bool:
+        return any(scope.bound[index][0].lanes > 1 for index in blocked(factor))
+
+    scalars_first = sorted(factors, key=lambda factor: (is_vector(factor), len(blocked(factor))))
+    orders = scalars_first, sorted(scalars_first, key=pieces)
+    return min(orders, key=lambda order: sum(pieces(*order[:size]) for size in range(2, len(order))))
