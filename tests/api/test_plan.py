@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from oracle import assert_same, check_einsum, random_dense, random_sparse
 
 import sparseauto as sa
-from sparseauto.api import tuning
+from sparseauto.api import program, tuning
+from sparseauto.machine import Machine
 from sparseauto.runtime import toolchain
 from sparseauto.scheduling.tree import leaves
 
@@ -22,6 +23,18 @@ def first_product(plan):
 def test_the_association_follows_the_sizes():
     assert first_product(sa.plan(CHAIN, B, np.ones((2000, 4)), np.ones((4, 256)))) == {"B", "C"}
     assert first_product(sa.plan(CHAIN, B, np.ones((2000, 256)), np.ones((256, 4)))) == {"C", "D"}
+
+
+def test_two_large_factors_are_multiplied_before_they_are_gathered(monkeypatch):
+    monkeypatch.setattr(program, "host", lambda: Machine(32, 16, 32 << 10, 512 << 10, 32 << 20))
+    rows = 250_000
+    columns = np.random.default_rng(0).integers(rows, size=4 * rows, dtype=np.int32)
+    starts = np.arange(0, 4 * rows + 1, 4, dtype=np.int32)
+    graph = sp.csr_array((np.ones(4 * rows, np.float32), columns, starts))
+    graph.sum_duplicates()
+    C, D = np.ones((2, graph.shape[1], 16), np.float32)
+    plan = sa.plan("ij,jk,jk,kl->il", graph, C, D, np.ones((16, 16), np.float32))
+    assert {"C", "D"} <= first_product(plan) and "B" not in first_product(plan)
 
 
 def test_one_kernel_serves_other_graphs(monkeypatch):

@@ -17,6 +17,7 @@ MISS_OVERLAP = 0.25  # the same, of those two together and cache misses
 LOAD_SHARE = 0.7  # of the loads saved by a copy, those that were not hidden
 LATENCY = 4.0  # of one addition to a sum
 FUNCTION = 24  # operations in exp, log and the like
+LANE = 1.0  # operations that move a scalar into a vector for a function, and out again
 FOLD = 1.6  # operations that halve the lanes of a sum
 SPLIT_LOAD = 0.45  # extra loads for each load of a row that straddles cache lines
 
@@ -56,6 +57,6 @@ CLUSTERED = 0.75  # how far the locality of a factor makes products fall on the 
 CONVERSION, MATRIX_CONVERSION = 30.0, 10.0
 KEPT_SHARE, REBUILT_SHARE = 0.002, 0.1
 
-# Starting a stage from Python, and waking its threads.
-STAGE = 18_000.0
+# Starting a stage from Python, whose code the stage before has pushed out of the caches; waking its threads.
+STAGE = 36_000.0
 FORK = 14_000.0

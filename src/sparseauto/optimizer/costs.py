@@ -76,7 +76,8 @@ class Model:
         if self.problem.dtype.kind == "c":
             arithmetic *= 6
 
-        readings = tuple(self._reading(loop, access, choose) for access in used)
+        crowds = self.traffic.crowds(loop, used)
+        readings = tuple(self._reading(loop, access, choose, crowds.get(access, 1.0)) for access in used)
         writing, latency = self._writing(loop, target, varying, pieces)
         loads, waits, making = (
             sum(column) for column in zip(*(way[1:4] for way in readings), (0, 0, 0), strict=True)
@@ -103,9 +104,13 @@ class Model:
             if not isinstance(part, Access):
                 total += self._operations(loop, children(part))
             if isinstance(part, Call):
-                each = 1 if part.function in _CHEAP else c.FUNCTION
-                # Unrolled scalars share one vector, and a lone one has a vector to itself.
-                total += each * (count(indices) if loop.vector in indices else 1.5)
+                each, pieces = 1 if part.function in _CHEAP else c.FUNCTION, count(indices)
+                if loop.vector in indices:
+                    total += each * pieces
+                else:
+                    # A power of two of scalars shares one vector. Others have a vector each.
+                    is_shared = int(pieces).bit_count() == 1 and pieces <= self.loops.lanes
+                    total += each * 1.5 * (1 if is_shared else pieces) + c.LANE * pieces * (pieces > 1)
         found.sort(key=lambda indices: (loop.vector in indices, len(indices)))
         partial = [set[str]().union(*found[:size]) for size in range(2, len(found) + 1)]
         if varying is not None:
@@ -169,7 +174,7 @@ class Model:
         after = access.stored[access.stored.index(str(loop.vector)) + 1 :]
         return self.problem.volume(after) == 1
 
-    def _best_reading(self, loop: Loop, access: Access, choose: bool) -> Reading:
+    def _best_reading(self, loop: Loop, access: Access, choose: bool, crowd: float) -> Reading:
         local = self.statistics.locals.get(access.name)
         if local and not access.indices:
             return Reading(access, 0.0, 0.0)
@@ -177,20 +182,20 @@ class Model:
         loads = self._touches(loop, self.varies(access) + (local.outer if local else ()))[0]
         loads *= c.VECTOR_LOAD * self.vector_factor if in_vectors else c.BROADCAST if loop.vector else c.LOAD
         if not access.is_sparse:
-            return self._dense_reading(loop, access, loads, in_vectors, choose)
+            return self._dense_reading(loop, access, loads, in_vectors, choose, crowd)
         access = self.statistics.layout(access, loop.order) if choose else access
         making, copied = self._conversion(access)
         return Reading(access, loads, self.traffic.waits(loop, access), making, copied)
 
     def _dense_reading(
-        self, loop: Loop, access: Access, loads: float, in_vectors: bool, choose: bool
+        self, loop: Loop, access: Access, loads: float, in_vectors: bool, choose: bool, crowd: float
     ) -> Reading:
         """An operand is read where it lies, or from an aligned copy with the vector's index last."""
         problem, given = self.problem, self.problem.formats.get(access.name)
         gathers = in_vectors and (access.name in problem.scattered or not self._is_contiguous(access, loop))
         row = problem.volume(access.stored[-1:]) * problem.dtype.itemsize
         straddles = given is not None and in_vectors and row % 32 == 0  # NumPy aligns to 16 bytes only
-        waits = self.traffic.waits(loop, access)
+        waits = self.traffic.waits(loop, access, crowd)
         plain = Reading(
             access,
             loads * (self.loops.lanes if gathers else 1 + straddles * c.SPLIT_LOAD),
@@ -205,7 +210,7 @@ class Model:
         size = self.statistics.bytes(access)
         moves = size / problem.dtype.itemsize * c.TRANSPOSITION if packed.format != given else 0.0
         making = c.STAGE * problem.threads + moves + size * c.COPY * self.traffic.streaming
-        copy = Reading(packed, loads, self.traffic.waits(loop, packed, is_new=True), making, size)
+        copy = Reading(packed, loads, self.traffic.waits(loop, packed, crowd, is_new=True), making, size)
         if access.format != given:
             return copy
         is_better = copy.loads * c.LOAD_SHARE + copy.waits + making < plain.loads * c.LOAD_SHARE + plain.waits
@@ -222,7 +227,7 @@ class Model:
         share = c.REBUILT_SHARE if access.name in problem.rebuilt else share
         is_matrix = access.format.levels == statistics.formats[access.name].levels == "ds"
         each = (c.MATRIX_CONVERSION if is_matrix else c.CONVERSION) * len(access.indices)
-        work = statistics.distinct(access, access.indices) * each + (10 if is_matrix else 50) * c.STAGE
+        work = statistics.distinct(access, access.indices) * each + (5 if is_matrix else 25) * c.STAGE
         # It runs on one thread, while the caller divides all cycles by their number.
         return work * share * problem.threads, statistics.bytes(access) * (share == 1.0)
 

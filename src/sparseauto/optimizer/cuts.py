@@ -55,8 +55,11 @@ class Cuts:
         passes = loop.runs
         for inner in loop.blocked.values():
             passes *= inner.span if inner.step is Step.UNROLL else 1 / inner.trips
-        if loop.tile:
-            passes /= loop.tile.trips
+        if tile := loop.tile:
+            passes /= tile.trips
+            if tile.lead and not any(tile.index in access.indices for access in task.needed):
+                # The bounds take the index to be dense, but the tile has only its stored coordinates.
+                passes *= tile.trips * tile.span / self._model.problem.volume([tile.index])
         return passes, self._choices(task, loop.opened - {loop.vector})
 
     def pairs(self, task: Task) -> list[Cut]:

@@ -19,6 +19,7 @@ from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt
 
 MOST_ORDERS = 24
 LOCAL = 0.7  # a pattern with this locality finds its rows in the cache
+MUCH_USED = 16  # gathers of the same row in one call
 Spec = tuple[str, Step, int]
 
 
@@ -172,20 +173,21 @@ class Nests:
         )
 
     def _prefetches(self, loop: Loop, task: Task) -> bool:
-        """Whether `loop` gathers rows of a tensor that the nearer caches cannot hold."""
+        """Whether `loop` gathers rows of tensors that the nearer caches cannot hold."""
         statistics = self.model.statistics
         if not loop.lead or loop.lead.name in statistics.locals or loop.step is Step.TILE or not loop.outer:
             return False
-        machine = self.problem.machine
-        for access in task.dense:
-            if loop.index in access.indices and access.name not in statistics.locals:
-                row = self.problem.volume(access.stored[access.stored.index(loop.index) + 1 :])
-                is_long = row * self.problem.dtype.itemsize >= 4 * c.LINE
-                if statistics.bytes(access) > (
-                    2 * machine.l2 if is_long else max(machine.l3 / 4, 4 * machine.l2)
-                ):
-                    return statistics.patterns[loop.lead.name].locality < LOCAL
-        return False
+        problem, machine = self.problem, self.problem.machine
+        gathered = [a for a in task.dense if loop.index in a.indices and a.name not in statistics.locals]
+        rows = (problem.volume(a.stored[a.stored.index(loop.index) + 1 :]) for a in gathered)
+        is_long = max(rows, default=0) * problem.dtype.itemsize >= 4 * c.LINE
+        # The processor overlaps the loads of short rows by itself, and keeps more of much-used ones near.
+        entries = statistics.distinct(loop.lead, loop.lead.stored[: loop.lead.stored.index(loop.index) + 1])
+        room = max(machine.l3 / 5, 4 * machine.l2)
+        if is_long:
+            room = machine.l2 * (2 if entries < MUCH_USED * problem.volume([loop.index]) else 4)
+        is_far = sum(map(statistics.bytes, gathered)) > room
+        return is_far and statistics.patterns[loop.lead.name].locality < LOCAL
 
     def _chain(self, loop: Loop, task: Task, specs: list[Spec], fixed: Access | None) -> Loop | None:
         inner: Loop | None = loop

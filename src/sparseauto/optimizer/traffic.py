@@ -8,6 +8,7 @@ from sparseauto.notation.nodes import Access
 from sparseauto.optimizer import constants as c
 from sparseauto.optimizer.loops import Loop
 from sparseauto.optimizer.statistics import Statistics
+from sparseauto.scheduling.tree import Step
 
 
 class Traffic:
@@ -26,7 +27,15 @@ class Traffic:
         far += c.BYTE_FROM_MEMORY * max(0.0, 1 - machine.l3 / 2 / footprint)
         return c.BYTE_FROM_L2 * (1 - machine.l1 / 2 / footprint) + far * (1 - locality)
 
-    def waits(self, loop: Loop, access: Access, is_new: bool | None = None) -> float:
+    def crowds(self, loop: Loop, used: tuple[Access, ...]) -> dict[Access, float]:
+        """Tensors that one loop gathers from share the caches: the bytes of all, over each one's own."""
+        statistics = self._statistics
+        index = next((inner.index for inner in reversed(loop.chain) if inner.lead), None)
+        gathered = [a for a in used if index in a.indices and not a.is_sparse]
+        sizes = {a: statistics.bytes(a) for a in gathered if a.name not in statistics.locals}
+        return {access: sum(sizes.values()) / size for access, size in sizes.items() if size}
+
+    def waits(self, loop: Loop, access: Access, crowd: float = 1.0, is_new: bool | None = None) -> float:
         """Works outwards: a loop that does not move through `access` goes over its footprint again.
 
         `is_new` says that an earlier stage of this call wrote it, as is so for any whole temporary.
@@ -42,6 +51,8 @@ class Traffic:
         last = next((index for index in reversed(access.stored) if problem.volume([index]) > 1), None)
         run = itemsize * (loop.blocked[last].span if last in loop.blocked else 1)
         cycles, waste, locality, gathered, is_shared = 0.0, 0.0, 0.0, False, False
+        # In a tile of entries, a producer and its consumer take turns, so each has half of the cache.
+        crowd *= 1 + any(inner.step is Step.TILE and inner.lead is not None for inner in loop.chain)
         for inner in reversed(loop.chain):
             if inner.index in indices:
                 lead = inner.lead
@@ -56,7 +67,7 @@ class Traffic:
             elif inner.trips > 1:
                 grown = min(size, footprint * inner.trips) if gathered else footprint
                 again = inner.runs * (footprint - grown / inner.trips) * max(waste, 1.0)
-                cost = self.byte_cost(min(size, grown * max(waste, 1.0)), locality)
+                cost = self.byte_cost(min(size, grown * max(waste, 1.0)) * crowd, locality)
                 cycles += again * cost * (1.0 if gathered else c.STREAMED)
                 footprint, is_shared = grown, is_shared or not inner.outer
         if is_local:
