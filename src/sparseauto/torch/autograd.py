@@ -90,7 +90,7 @@ class _Contract(torch.autograd.Function):
         onto: Pattern | None,
         *values: Any,
     ) -> tuple[torch.Tensor, Pattern | None]:
-        arrays = list(map(_array, patterns, values))
+        arrays = list(map(as_array, patterns, values))
         result = (sa.evaluate if is_formula(text) else sa.einsum)(
             text,
             *arrays,
@@ -134,7 +134,7 @@ class _Contract(torch.autograd.Function):
         return None, None, None, None, *gradients
 
 
-def _array(pattern: Pattern | None, x: Any) -> Any:
+def as_array(pattern: Pattern | None, x: Any) -> Any:
     if isinstance(x, sa.Tensor):
         return x
     return x.numpy(force=True) if pattern is None else pattern.to_scipy(x.contiguous().numpy(force=True))

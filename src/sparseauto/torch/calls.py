@@ -15,8 +15,9 @@ from sparseauto.notation import is_formula, parse
 from sparseauto.notation.nodes import Constant, Node, children
 from sparseauto.notation.subscripts import split_call
 from sparseauto.storage import Tensor, as_tensor
-from sparseauto.torch.autograd import Options, contract, pack, unpack
+from sparseauto.torch.autograd import Options, pack, unpack
 from sparseauto.torch.patterns import Sparse, computed_in
+from sparseauto.torch.saving import contract_saving
 
 _LAYOUTS = {"dense": torch.strided, "coo": torch.sparse_coo, "csr": torch.sparse_csr, "csc": torch.sparse_csc}
 _NUMBERS = (bool, int, float, complex)
@@ -79,7 +80,7 @@ def _call(
     ready = [_prepared(x, f"operand {position}", computed) for position, x in enumerate(given)]
     layouts = (x.pattern.layout for x in ready if isinstance(x, Sparse))
     layout = _LAYOUTS[format] if format else next(layouts, torch.sparse_csr)
-    result = contract(text, ready, Options(format, threads, memory_limit, layout))
+    result = contract_saving(text, ready, Options(format, threads, memory_limit, layout))
     values = result.values if isinstance(result, Sparse) else result
     if values.dtype == computed:
         values = values.to(dtype)

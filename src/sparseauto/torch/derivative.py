@@ -66,7 +66,7 @@ def unbroadcast(expression: Expression, shapes: tuple[tuple[int, ...], ...]) -> 
         return replace(access, indices=tuple(indices))
 
     product = Product(tuple(map(separate, accesses(expression.value))))
-    return replace(expression, value=_summed(product, expression.result.indices))
+    return replace(expression, value=summed(product, expression.result.indices))
 
 
 def _adjoints(
@@ -147,10 +147,10 @@ def _formula(
     present = free_indices(Product(tuple(factors)))
     factors += [Access.dense(ONES + index, (index,)) for index in scope if index not in present]
     result = Access.dense("gradient", tuple(indices))
-    return Expression(result, _summed(Product(tuple(factors)), result.indices))
+    return Expression(result, summed(Product(tuple(factors)), result.indices))
 
 
-def _summed(product: Product, kept: tuple[str, ...]) -> Node:
+def summed(product: Product, kept: tuple[str, ...]) -> Node:
     summed = tuple(index for index in free_indices(product) if index not in kept)
     return Sum(summed, product) if summed else product
 
