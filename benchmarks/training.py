@@ -107,9 +107,8 @@ def peak_megabytes(*task):
 
 
 def isolated(function, *task):
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["sparseauto.torch"])
-    with ProcessPoolExecutor(1, context) as pool:
+    # Not a fork, in which our kernels cannot share PyTorch's threads as they do in a training script.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *task).result()
 
 
