@@ -8,6 +8,7 @@ torch = pytest.importorskip("torch")
 
 from torch_oracle import assert_same_gradients, operands  # noqa: E402
 
+import sparseauto as sa  # noqa: E402
 from sparseauto.torch import einsum, evaluate  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
@@ -34,6 +35,25 @@ def test_one_that_no_gradient_needs_is_not():
 
 def test_nothing_is_saved_beyond_the_memory_limit():
     assert not saved_shapes(operands(LAYER), memory_limit=300 * 24 * 8 - 1)
+
+
+def test_the_memory_limit_holds_after_a_call_in_a_narrower_dtype():
+    leaves, limit = operands(LAYER), 300 * 24 * 8 - 2
+    assert saved_shapes(leaves, memory_limit=limit, dtype=torch.float32) >= {(300, 24)}
+    assert not saved_shapes(leaves, memory_limit=limit)
+
+
+def test_a_sparse_result_stays_sparse_after_a_call_with_a_dense_constant():
+    B, X, W = operands("csr 300 200, csr 200 24, dense 24 64")
+    W = W.detach().numpy()
+    assert einsum(CHAIN, B, X, sa.tensor(W, format="dense")).layout == torch.strided
+    assert einsum(CHAIN, B, X, sa.tensor(W, format="csr")).layout == torch.sparse_csr
+
+
+@pytest.mark.parametrize("option", ["threads", "memory_limit"])
+def test_a_bad_option_is_named(option):
+    with pytest.raises(TypeError, match=f"{option} must be a whole number"):
+        einsum(CHAIN, *operands(LAYER), **{option: [2]})
 
 
 def test_nothing_is_saved_that_is_larger_than_every_dense_operand():

@@ -7,7 +7,7 @@ among the factors that made it.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,9 +24,10 @@ from sparseauto.notation.nodes import Access, Expression, Node, Product, Sum, ac
 from sparseauto.notation.text import show
 from sparseauto.scheduling.statements import temporary_names
 from sparseauto.scheduling.tree import Stmt, leaves, reads
+from sparseauto.storage import Tensor
 from sparseauto.torch.autograd import Options, as_array, contract
 from sparseauto.torch.derivative import summed, unbroadcast
-from sparseauto.torch.patterns import Sparse
+from sparseauto.torch.patterns import Pattern, Sparse
 
 
 class Half(NamedTuple):
@@ -44,9 +45,11 @@ def contract_saving(text: str, operands: Sequence[Any], options: Options) -> Any
     wanted = tuple(isinstance(x, torch.Tensor) and x.requires_grad for x in values)
     if len(operands) < 3 or not any(wanted) or not torch.is_grad_enabled():
         return contract(text, operands, options)
-    kinds = ((type(x), x.shape, p and (p.shape, p.format)) for p, x in zip(patterns, values, strict=True))
-    key = text, options, wanted, *kinds
-    halves = _known.get(key)
+    key = text, options, wanted, *map(_kind, patterns, values)
+    try:
+        halves = _known.get(key)
+    except TypeError:  # an unhashable option, which `_halves` names
+        halves = None
     if halves is None:
         halves = _known.keep(key, _halves(text, list(map(as_array, patterns, values)), wanted, options))
     if not halves:
@@ -57,6 +60,12 @@ def contract_saving(text: str, operands: Sequence[Any], options: Options) -> Any
             contract_saving(formula, [known[at] for at in positions], replace(options, format="dense"))
         )
     return known[-1]
+
+
+def _kind(pattern: Pattern | None, x: Any) -> Hashable:
+    """All of an operand that decides what may be saved, and whether the result is dense."""
+    stored = x if isinstance(x, Tensor) else pattern
+    return x.dtype, x.shape, None if stored is None else (stored.shape, stored.format)
 
 
 def _halves(text: str, arrays: list[Any], wanted: tuple[bool, ...], options: Options) -> tuple[Half, ...]:
