@@ -14,13 +14,10 @@ import numpy as np
 import torch
 
 import sparseauto as sa
-from sparseauto.notation import is_formula, parse
-from sparseauto.notation.nodes import accesses
+from sparseauto.notation import is_formula
 from sparseauto.notation.text import show
 from sparseauto.torch import derivative
 from sparseauto.torch.patterns import Pattern, Sparse, from_result, from_torch, identity
-
-Shapes = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,10 +32,14 @@ class Options:
 
 def contract(text: str, operands: Sequence[Any], options: Options, onto: Pattern | None = None) -> Any:
     """A dense tensor or a `Sparse`, from those and constant `sa.Tensor`s. `onto` fixes its pattern."""
-    patterns = tuple(x.pattern if isinstance(x, Sparse) else None for x in operands)
-    values = (x.values if isinstance(x, Sparse) else x for x in operands)
+    patterns, values = patterns_and_values(operands)
     result, pattern = _Contract.apply(text, patterns, options, onto, *values)
     return result if pattern is None else Sparse(pattern, result)
+
+
+def patterns_and_values(operands: Sequence[Any]) -> tuple[tuple[Pattern | None, ...], list[Any]]:
+    patterns = tuple(x.pattern if isinstance(x, Sparse) else None for x in operands)
+    return patterns, [x.values if isinstance(x, Sparse) else x for x in operands]
 
 
 def unpack(x: torch.Tensor, name: str) -> Sparse:
@@ -166,15 +167,9 @@ def _gradient(ctx: Any, position: int, x: torch.Tensor, known: dict[str, Any], t
 
 @lru_cache(256)
 def _formulas(
-    text: str, shapes: Shapes, position: int, sparse: bool, tiny: float | None
+    text: str, shapes: derivative.Shapes, position: int, sparse: bool, tiny: float | None
 ) -> tuple[list[tuple[str, tuple[str, ...]]], dict[str, int]]:
     """Each term of a gradient with the names of its operands, and the extent of each index."""
-    expression = parse(text, tuple(map(len, shapes)))
-    if not is_formula(text):
-        expression = derivative.unbroadcast(expression, shapes)
-    shape_of = dict(zip(expression.operands, shapes, strict=True))
-    extents = {
-        i: n for a in accesses(expression.value) for i, n in zip(a.indices, shape_of[a.name], strict=True)
-    }
+    expression, extents = derivative.with_extents(text, shapes)
     terms = derivative.gradient(expression, position, sparse=sparse, tiny=tiny)
     return [(show(term), term.operands) for term in terms], extents

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import count
 
+from sparseauto.notation import is_formula, parse
 from sparseauto.notation.nodes import (
     Access,
     Addition,
@@ -31,6 +32,7 @@ IDENTITY = "identity_"
 _LEAKY_SLOPE = 0.01
 
 Factors = tuple[Node, ...]
+Shapes = tuple[tuple[int, ...], ...]
 
 
 def gradient(
@@ -52,7 +54,18 @@ def gradient(
     ]
 
 
-def unbroadcast(expression: Expression, shapes: tuple[tuple[int, ...], ...]) -> Expression:
+def with_extents(text: str, shapes: Shapes) -> tuple[Expression, dict[str, int]]:
+    """A formula or an einsum as an expression in which each index has one extent, and those extents."""
+    expression = parse(text, tuple(map(len, shapes)))
+    if not is_formula(text):
+        expression = _unbroadcast(expression, shapes)
+    shape_of = dict(zip(expression.operands, shapes, strict=True))
+    return expression, {
+        i: n for a in accesses(expression.value) for i, n in zip(a.indices, shape_of[a.name], strict=True)
+    }
+
+
+def _unbroadcast(expression: Expression, shapes: Shapes) -> Expression:
     """An einsum with a summed index of its own for each mode that is broadcast from extent 1."""
     shape_of = dict(zip(expression.operands, shapes, strict=True))
     modes = [
@@ -151,8 +164,8 @@ def _formula(
 
 
 def summed(product: Product, kept: tuple[str, ...]) -> Node:
-    summed = tuple(index for index in free_indices(product) if index not in kept)
-    return Sum(summed, product) if summed else product
+    others = tuple(index for index in free_indices(product) if index not in kept)
+    return Sum(others, product) if others else product
 
 
 def _with_sums_renamed(node: Node, names: Mapping[str, str], bound: frozenset[str]) -> Node:

@@ -19,15 +19,14 @@ from sparseauto.api.binding import bind
 from sparseauto.api.contract import program_for
 from sparseauto.api.operands import describe
 from sparseauto.api.recent import Recent
-from sparseauto.notation import is_formula, parse
 from sparseauto.notation.nodes import Access, Expression, Node, Product, Sum, accesses, free_indices
 from sparseauto.notation.text import show
 from sparseauto.scheduling.statements import temporary_names
 from sparseauto.scheduling.tree import Stmt, leaves, reads
 from sparseauto.storage import Tensor
-from sparseauto.torch.autograd import Options, as_array, contract
-from sparseauto.torch.derivative import summed, unbroadcast
-from sparseauto.torch.patterns import Pattern, Sparse
+from sparseauto.torch.autograd import Options, as_array, contract, patterns_and_values
+from sparseauto.torch.derivative import summed, with_extents
+from sparseauto.torch.patterns import Pattern
 
 
 class Half(NamedTuple):
@@ -40,8 +39,7 @@ _known = Recent[tuple[Half, ...]](256)
 
 def contract_saving(text: str, operands: Sequence[Any], options: Options) -> Any:
     """`contract`, in as many steps as it takes to save the intermediates that gradients will want."""
-    patterns = [x.pattern if isinstance(x, Sparse) else None for x in operands]
-    values = [x.values if isinstance(x, Sparse) else x for x in operands]
+    patterns, values = patterns_and_values(operands)
     wanted = tuple(isinstance(x, torch.Tensor) and x.requires_grad for x in values)
     if len(operands) < 3 or not any(wanted) or not torch.is_grad_enabled():
         return contract(text, operands, options)
@@ -76,14 +74,10 @@ def _halves(text: str, arrays: list[Any], wanted: tuple[bool, ...], options: Opt
     ).checked()
     arrays = describe(arrays)[0]
     binding = bind(text, arrays, settings, None)
-    expression = parse(text, tuple(map(len, shapes)))
-    expression = expression if is_formula(text) else unbroadcast(expression, shapes)
+    expression, extents = with_extents(text, shapes)
     result, value, names = expression.result, expression.value, expression.operands
     if not (isinstance(value, Sum) and isinstance(value.body, Product)) or binding.is_sparse:
         return ()
-    extents = {
-        i: n for a in accesses(value) for i, n in zip(a.indices, shapes[names.index(a.name)], strict=True)
-    }
     # What is saved is never larger than a dense array that the caller has anyway.
     room = max([math.prod(map(extents.__getitem__, result.indices)), *(_dense_size(x) for x in arrays)])
     if options.memory_limit is not None:
