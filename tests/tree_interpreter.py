@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from sparseauto.ir.tree import Assign, Forall, Sequence, Step, Where, target_of
 from sparseauto.notation.nodes import Access, Addition, Call, Constant, Product, Sum, accesses
-from sparseauto.scheduling.tree import Assign, Forall, Sequence, Step, Where, target_of
 
 FUNCTIONS = {"relu": lambda x: max(x, 0), "exp": math.exp, "tanh": math.tanh, "square": lambda x: x * x}
 
@@ -21,7 +21,7 @@ def value_of(node, arrays, at, extent):
             return arrays[name][tuple(at[index] for index in indices)]
         case Constant(value):
             return value
-        case Call(function, argument):
+        case Call(function, (argument,)):
             return FUNCTIONS[function](value_of(argument, arrays, at, extent))
         case Product(parts) | Addition(parts):
             combine = math.prod if isinstance(node, Product) else sum

@@ -1,5 +1,6 @@
 """numpy.einsum for sparse data."""
 
+from sparseauto.aot.frontier import ConstraintWarning, Frontier, search
 from sparseauto.api.contract import einsum, evaluate
 from sparseauto.api.explanation import Cost
 from sparseauto.api.pairwise import tensordot, transpose
@@ -18,10 +19,9 @@ from sparseauto.errors import (
 )
 from sparseauto.files import read, write
 from sparseauto.formats import Format
-from sparseauto.frontier.frontier import ConstraintWarning, Frontier, search
-from sparseauto.scheduling.schedule import Schedule, schedule
+from sparseauto.ir.schedule import Schedule, schedule
+from sparseauto.pruning.space import schedules
 from sparseauto.storage import Tensor, tensor
-from sparseauto.symbolic.space import schedules
 
 __all__ = [
     "CompilerError",

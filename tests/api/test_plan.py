@@ -7,9 +7,9 @@ from oracle import assert_same, check_einsum, random_dense, random_sparse
 
 import sparseauto as sa
 from sparseauto.api import program, tuning
+from sparseauto.ir.tree import leaves
 from sparseauto.machine import Machine
 from sparseauto.runtime import toolchain
-from sparseauto.scheduling.tree import leaves
 
 CHAIN = "ij,jk,kl->il"
 B = random_sparse((2000, 2000), 0.01).tocsr()

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from oracle import assert_same, check_einsum, dense, is_sparse, random_dense, random_sparse
 
 import sparseauto as sa
-from sparseauto.scheduling.tree import Forall, Where
+from sparseauto.ir.tree import Forall, Where
 
 EXAMPLES = int(os.environ.get("SPARSEAUTO_TEST_EXAMPLES", "60"))
 DTYPES = ["float32", "float64"] * 3 + ["bool", "int8", "uint16", "int32", "int64", "complex64", "complex128"]

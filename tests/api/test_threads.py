@@ -1,4 +1,4 @@
-"""Sharing out work never changes a result, and survives what processes do."""
+"""ThreadPartition out work never changes a result, and survives what processes do."""
 
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor

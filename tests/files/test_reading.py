@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 import sparseauto as sa
 from sparseauto.errors import FileError
-from sparseauto.files import blocks, plain, rows, text
+from sparseauto.files import blocks, lines, plain, rows
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 ENTRIES = "1 1 1.5e+02\n2 3 -0.25\n3 2 4.0\n"
@@ -74,7 +74,7 @@ SPELLINGS = {
 def test_spellings_give_the_clean_result(read, monkeypatch, name, spelling):
     content = SPELLINGS[spelling](CLEAN[name])
     np.testing.assert_array_equal(read(name, content).to_numpy(), DENSE, strict=True)
-    monkeypatch.setattr(text, "_PASSAGE", 7)  # so that characters and line ends straddle reads
+    monkeypatch.setattr(lines, "_PASSAGE", 7)  # so that characters and line ends straddle reads
     monkeypatch.setattr(rows, "_BATCH", 2)
     np.testing.assert_array_equal(read(name, content).to_numpy(), DENSE)
 
@@ -206,7 +206,7 @@ def test_a_fault_deep_in_a_large_file_has_its_line(read):
 @pytest.mark.parametrize("surplus", ["2 2 2\n", "2 2 +2\n", "2 2 inf\n"])
 def test_entries_beyond_the_declared_count_are_noticed(read, monkeypatch, surplus):
     header = BANNER + "3 3 1\n1 1 1\n"
-    monkeypatch.setattr(text, "_PASSAGE", len(header))
+    monkeypatch.setattr(lines, "_PASSAGE", len(header))
     with pytest.raises(FileError, match="line 4: the file goes on too long"):
         read("a.mtx", header + surplus)
 
@@ -256,7 +256,7 @@ def test_limits_and_wrong_arguments(read, tmp_path, monkeypatch):
     for option in [{"base": 2}, {"base": (1,)}, {"shape": (3,)}, {"kind": "xls"}, {"header": "yes"}]:
         with pytest.raises(sa.Error, match=next(iter(option))):
             read("a.tns", ENTRIES, **option)
-    monkeypatch.setattr(text, "MAX_LINE", 1 << 20)
+    monkeypatch.setattr(lines, "MAX_LINE", 1 << 20)
     with pytest.raises(FileError, match="line 1: the line is longer"):
         read("a.tns", "1" * (1 << 21))
 
@@ -316,7 +316,7 @@ def test_numpy_files(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.tns", "a.mtx"])
 def test_blocks_hold_the_entries_of_the_whole(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(text, "_PASSAGE", 64)
+    monkeypatch.setattr(lines, "_PASSAGE", 64)
     monkeypatch.setattr(rows, "_BATCH", 3)
     lower = np.tril(np.arange(400).reshape(20, 20) % 11)
     body = "".join(f"{i + 1} {j + 1} {lower[i, j]}\n" for i, j in np.argwhere(lower))

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from sparseauto.errors import NotationError
 from sparseauto.notation import parse
-from sparseauto.notation.nodes import FUNCTIONS, Access, Addition, Call, Constant, Product, Sum
+from sparseauto.notation.formula import FUNCTIONS
+from sparseauto.notation.nodes import Access, Addition, Call, Constant, Product, Sum
 from sparseauto.notation.text import show
 
 torch = pytest.importorskip("torch")
@@ -28,7 +29,7 @@ def value(node, operands, at):
             return torch.tensor(number, dtype=operands["x"].dtype)
         case Product(parts) | Addition(parts):
             return (math.prod if isinstance(node, Product) else sum)(value(x, operands, at) for x in parts)
-        case Call(function, argument):
+        case Call(function, (argument,)):
             x = value(argument, operands, at)
             return (IN_TORCH.get(function) or getattr(torch, function))(x).to(x.dtype)
         case Sum((first, *rest), body):
@@ -61,7 +62,7 @@ def formulas(functions):
 @given(data=st.data())
 def test_gradients_match_autograd(dtype, data):
     try:
-        expression = parse(data.draw(formulas(FUNCTIONS.keys() - (REAL_ONLY if dtype.is_complex else set()))))
+        expression = parse(data.draw(formulas(set(FUNCTIONS) - (REAL_ONLY if dtype.is_complex else set()))))
     except NotationError:
         assume(False)
     generator = torch.Generator().manual_seed(0)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from sparseauto.lowering.functions import definitions, supports
-from sparseauto.notation.nodes import FUNCTIONS
+from sparseauto.notation.formula import FUNCTIONS
 from sparseauto.runtime import library
 
 ZIG = importlib.util.find_spec("ziglang")

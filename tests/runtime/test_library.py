@@ -14,7 +14,7 @@ import pytest
 from runtime.programs import finish, run, start
 
 from sparseauto.errors import CompilerError
-from sparseauto.runtime import cache, folders, library, toolchain
+from sparseauto.runtime import disk_cache, folders, library, toolchain
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -280,37 +280,37 @@ def test_a_full_disk_means_a_temporary_folder(wrapper, root):
 
 
 def test_importing_and_asking_write_nothing(root):
-    run("from sparseauto.runtime import buffers, cache, library, threads; cache.info(); cache.recall('a')")
+    run("from sparseauto.runtime import buffers, disk_cache as c, library, threads; c.info(); c.recall('a')")
     assert not root.exists()
 
 
 @pytest.mark.parametrize(("bound", "value"), [("MOST_ENTRIES", 2), ("MOST_BYTES", 250)])
 def test_the_entry_used_longest_ago_goes_first(monkeypatch, bound, value):
-    monkeypatch.setattr(cache, bound, value)
+    monkeypatch.setattr(disk_cache, bound, value)
     for key in "ab":
-        cache.remember(key, key * 100)
+        disk_cache.remember(key, key * 100)
     for path in folders.configured().iterdir():
         os.utime(path, (0, 0))
-    cache.recall("a")
-    cache.remember("c", "c" * 100)
-    assert [cache.recall(key) for key in "abc"] == ["a" * 100, None, "c" * 100]
+    disk_cache.recall("a")
+    disk_cache.remember("c", "c" * 100)
+    assert [disk_cache.recall(key) for key in "abc"] == ["a" * 100, None, "c" * 100]
 
 
 def test_a_record_is_replaced_and_checked():
     for text in ("one", "zwölf\r\n", "", "one", "one"):
-        cache.remember("../key", text)
-        assert cache.recall("../key") == text
+        disk_cache.remember("../key", text)
+        assert disk_cache.recall("../key") == text
     [path] = folders.configured().iterdir()
     path.write_text("two")
-    assert cache.recall("../key") is None
+    assert disk_cache.recall("../key") is None
 
 
 def test_clearing_removes_only_our_entries_and_spares_loaded_code(root):
     function = load(4).function("f")
-    cache.remember("key", "text")
+    disk_cache.remember("key", "text")
     (root / "notes.txt").touch()
-    assert cache.info() == cache.CacheInfo(root, 1, 1, kernels()[0].stat().st_size + 4)
-    assert cache.clear().kernels == 1
-    assert cache.info() == cache.CacheInfo(root, 0, 0, 0)
+    assert disk_cache.info() == disk_cache.CacheInfo(root, 1, 1, kernels()[0].stat().st_size + 4)
+    assert disk_cache.clear().kernels == 1
+    assert disk_cache.info() == disk_cache.CacheInfo(root, 0, 0, 0)
     assert (root / "notes.txt").exists()
     assert function(b"") == 4

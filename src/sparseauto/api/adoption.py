@@ -6,13 +6,11 @@ from dataclasses import replace
 
 from sparseauto.api.binding import Binding
 from sparseauto.errors import OperandTypeError, ScheduleError
-from sparseauto.notation.nodes import Access, accesses, map_accesses
-from sparseauto.notation.text import show
-from sparseauto.scheduling.iteration import tail
-from sparseauto.scheduling.patterns import sparse_target
-from sparseauto.scheduling.schedule import Schedule
-from sparseauto.scheduling.tracking import with_tensor
-from sparseauto.scheduling.tree import (
+from sparseauto.ir.iteration import tail
+from sparseauto.ir.schedule import Schedule
+from sparseauto.ir.sparsity import sparse_target
+from sparseauto.ir.tracking import with_tensor
+from sparseauto.ir.tree import (
     Assign,
     Forall,
     Step,
@@ -24,6 +22,8 @@ from sparseauto.scheduling.tree import (
     stages,
     target_of,
 )
+from sparseauto.notation.nodes import Access, accesses
+from sparseauto.notation.text import show
 
 
 def adopted(schedule: Schedule, binding: Binding) -> Stmt:
@@ -67,9 +67,9 @@ def _without_repeats(root: Stmt, binding: Binding) -> Stmt:
 
     def leaf(stmt: Assign) -> Stmt:
         target = stmt.target
-        if target.shares and plain(target.shares).indices != target.shares.indices:
-            target = replace(target, shares=None)
-        new = Assign(target, tuple(map_accesses(factor, plain) for factor in stmt.factors))
+        if target.pattern_source and plain(target.pattern_source).indices != target.pattern_source.indices:
+            target = replace(target, pattern_source=None)
+        new = replace(stmt.reading(plain), target=target)
         known = {index for access in reads(stmt) for index in access.indices}
         return nest(tuple(i for access in reads(new) for i in access.indices if i not in known), new)
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,17 +15,26 @@ from sparseauto.api.inputs import Input, input_for
 from sparseauto.api.options import Options
 from sparseauto.errors import OperandError, SizeError
 from sparseauto.formats import Format
+from sparseauto.ir.sparsity import is_sparse_kind
+from sparseauto.ir.statements import flatten, statements, temporary_names
 from sparseauto.machine import available_memory
 from sparseauto.notation import is_formula, parse
 from sparseauto.notation.nodes import Access, Expression, Sum, accesses, map_accesses
-from sparseauto.scheduling.patterns import is_sparse_kind
-from sparseauto.scheduling.statements import flatten, statements, temporary_names
 from sparseauto.storage import family
 
 # Extents up to this are compiled in, unless a sparse operand has that index.
 WIDEST = 512
 
 parsed = lru_cache(256)(parse)
+
+
+class Result(NamedTuple):
+    """One of the tensors that a call hands back."""
+
+    access: Access
+    dtype: DType
+    is_sparse: bool
+    format: Format | None  # as the caller asked
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,15 +47,30 @@ class Binding:
     renamed: Mapping[tuple[str, tuple[str, ...]], Access]  # each access as written, and what it became
     extents: Mapping[str, int]
     widths: tuple[tuple[str, int], ...]
-    dtype: DType
+    results: tuple[Result, ...]
     kernel_dtype: DType
-    is_sparse: bool
-    format: Format | None
     family: str
+
+    def shape_of(self, result: Result) -> tuple[int, ...]:
+        return tuple(self.extents[index] for index in result.access.indices)
+
+    # The rest describe the last result, which is usually the only one.
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.extents[index] for index in self.expression.result.indices)
+        return self.shape_of(self.results[-1])
+
+    @property
+    def dtype(self) -> DType:
+        return self.results[-1].dtype
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.results[-1].is_sparse
+
+    @property
+    def format(self) -> Format | None:
+        return self.results[-1].format
 
 
 def bind(text: str, operands: Sequence[Any], options: Options, out: DType | None) -> Binding:
@@ -111,10 +135,8 @@ def bind(text: str, operands: Sequence[Any], options: Options, out: DType | None
         tuple(
             (index, size) for index, size in extents.items() if 0 < size <= WIDEST and index not in on_sparse
         ),
-        dtype,
+        (Result(result, dtype, is_sparse, format),),
         kernel_dtype,
-        is_sparse,
-        format,
         next(filter(None, map(family, operands)), "scipy"),
     )
     if not is_sparse and out is None:

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sparseauto.api.binding import Binding
+from sparseauto.api.binding import Binding, Result
 from sparseauto.api.inputs import Kind
 from sparseauto.api.program import Program
 from sparseauto.errors import OperandError
+from sparseauto.formats import Format
+from sparseauto.notation.nodes import Access
 from sparseauto.storage import Level, Tensor, to_family
 
 
-class Call:
+class PreparedCall:
     """A program made ready for operands with the keys of those in `binding`."""
 
     def __init__(self, binding: Binding, program: Program) -> None:
@@ -25,18 +27,9 @@ class Call:
             (inputs[name].position, inputs[name].reader(format, dtype, program.needs_order(name), threads))
             for name, format in self._launch.inputs
         ]
-        self._target = target = program.kernel.stages[-1].target
-        self._axes = tuple(map(target.stored.index, target.indices))
-        # The usual result needs no further step.
-        self._is_plain = (
-            not binding.is_sparse
-            and binding.dtype == dtype
-            and target.stored == target.indices
-            and bool(self._axes)
-        )
-        self._borrows = bool(target.shares) and (
-            binding.family != "tensor" or any(given.kind is Kind.COMPRESSED for given in inputs.values())
-        )
+        self._finishers = [
+            _Finisher(binding, result, self._launch.targets[result.access.name]) for result in binding.results
+        ]
 
     def __call__(self, operands: Sequence[Any], out: NDArray[Any] | None = None) -> Any:
         arrays = [
@@ -44,28 +37,8 @@ class Call:
         ]
         if out is not None:
             return self._into(out, arrays)
-        result = self._launch(arrays)
-        return result if self._is_plain else self._finished(result)
-
-    def _finished(self, result: Any) -> Any:
-        binding = self._binding
-        if binding.is_sparse:
-            if not isinstance(result, Tensor):
-                levels = [Level(None, None)] * result.ndim
-                result = Tensor.trusted(binding.shape, self._target.format, levels, result.reshape(-1))
-            if result.dtype != binding.dtype:
-                result = result.with_values(self._cast(result.values))
-            return to_family(result, binding.family, self._format(result), copy_pattern=self._borrows)
-        return self._cast(result).transpose(self._axes)[()]
-
-    def _format(self, result: Tensor) -> Any:
-        if self._binding.format is None and result.format.is_dense and self._binding.family == "tensor":
-            return type(result.format)("s" * result.ndim)
-        return self._binding.format
-
-    def _cast(self, values: NDArray[Any]) -> NDArray[Any]:
-        dtype = self._binding.dtype
-        return (values if dtype.kind == "c" else values.real).astype(dtype, copy=False)
+        results = [finish(x) for finish, x in zip(self._finishers, self._launch(arrays), strict=True)]
+        return results[0] if len(results) == 1 else tuple(results)
 
     def _into(self, out: NDArray[Any], arrays: list[Any]) -> NDArray[Any]:
         if out.shape != self._binding.shape:
@@ -73,7 +46,7 @@ class Call:
         if not out.flags.writeable:
             raise OperandError("out is read-only; pass a writable array")
         direct = (
-            self._is_plain
+            self._finishers[0].is_plain
             and out.dtype == self._binding.dtype
             and out.flags.c_contiguous
             and out.flags.aligned
@@ -81,8 +54,46 @@ class Call:
         if direct and not any(np.may_share_memory(out, part) for array in arrays for part in _parts(array)):
             self._launch(arrays, out)
         else:
-            np.copyto(out, self._finished(self._launch(arrays)), casting="unsafe")
+            np.copyto(out, self._finishers[0](self._launch(arrays)[0]), casting="unsafe")
         return out
+
+
+class _Finisher:
+    """Gives what a stage left the dtype, the order of axes and the family that the caller expects."""
+
+    def __init__(self, binding: Binding, result: Result, target: Access) -> None:
+        self._result, self._target, self._family = result, target, binding.family
+        self._shape = binding.shape_of(result)
+        self._axes = tuple(map(target.stored.index, target.indices))
+        # The usual result needs no further step.
+        self.is_plain = (
+            not result.is_sparse
+            and result.dtype == binding.kernel_dtype
+            and target.stored == target.indices
+            and bool(self._axes)
+        )
+        self._borrows = bool(target.pattern_source) and (
+            binding.family != "tensor" or any(x.kind is Kind.COMPRESSED for x in binding.inputs.values())
+        )
+
+    def __call__(self, made: Any) -> Any:
+        if self.is_plain:
+            return made
+        if not self._result.is_sparse:
+            return self._cast(made).transpose(self._axes)[()]
+        if not isinstance(made, Tensor):
+            levels = [Level(None, None)] * made.ndim
+            made = Tensor.trusted(self._shape, self._target.format, levels, made.reshape(-1))
+        if made.dtype != self._result.dtype:
+            made = made.with_values(self._cast(made.values))
+        format = self._result.format
+        if format is None and made.format.is_dense and self._family == "tensor":
+            format = Format("s" * made.ndim)
+        return to_family(made, self._family, format, copy_pattern=self._borrows)
+
+    def _cast(self, values: NDArray[Any]) -> NDArray[Any]:
+        dtype = self._result.dtype
+        return (values if dtype.kind == "c" else values.real).astype(dtype, copy=False)
 
 
 def _parts(array: Any) -> list[NDArray[Any]]:

@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import DTypeLike, NDArray
 
 from sparseauto.api.binding import Binding, bind, parsed
-from sparseauto.api.call import Call
+from sparseauto.api.call import PreparedCall
 from sparseauto.api.operands import describe
 from sparseauto.api.options import Options, out_dtype
 from sparseauto.api.program import Program, best_program, family_of, measured
@@ -19,7 +19,7 @@ from sparseauto.notation import is_formula
 from sparseauto.notation.subscripts import OPERAND_NAMES, split_call
 from sparseauto.runtime.threads import limit
 
-_calls = Recent[Call](256)
+_calls = Recent[PreparedCall](256)
 _programs = Recent[Program](128)
 
 
@@ -94,7 +94,7 @@ def _contract(text: str, operands: Sequence[Any], out: NDArray[Any] | None, sett
             raise NotationError("give the subscripts and at least one operand")
         options = Options(*settings).checked()
         binding = bind(text, operands, options, out_dtype(out))
-        call = _calls.keep(key, Call(binding, program_for(binding, operands, options)))
+        call = _calls.keep(key, PreparedCall(binding, program_for(binding, operands, options)))
     return call(operands, out)
 
 

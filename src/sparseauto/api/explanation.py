@@ -10,9 +10,9 @@ from textwrap import indent
 from sparseauto.api.binding import Binding
 from sparseauto.api.inputs import Kind
 from sparseauto.api.program import Program
+from sparseauto.ir.schedule import Schedule
+from sparseauto.ir.tree import Forall, Step, Stmt, Where, branches, reads, target_of
 from sparseauto.notation.text import show
-from sparseauto.scheduling.schedule import Schedule
-from sparseauto.scheduling.tree import Forall, Step, Stmt, Where, branches, reads, target_of
 
 
 @dataclass(frozen=True, slots=True)

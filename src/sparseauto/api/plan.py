@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from sparseauto.api.adoption import adopted
 from sparseauto.api.binding import Binding, bind
-from sparseauto.api.call import Call
+from sparseauto.api.call import PreparedCall
 from sparseauto.api.contract import in_order, program_for
 from sparseauto.api.explanation import Cost, explanation
 from sparseauto.api.inputs import Kind
@@ -21,15 +21,15 @@ from sparseauto.api.recent import Recent
 from sparseauto.api.tuning import tuned_program
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
+from sparseauto.ir.schedule import Schedule
+from sparseauto.ir.statements import unfused
+from sparseauto.ir.tree import Stmt
 from sparseauto.machine import host
 from sparseauto.notation.subscripts import split_call
-from sparseauto.optimizer.prediction import predict
-from sparseauto.optimizer.problem import Problem
-from sparseauto.optimizer.search import search
 from sparseauto.runtime.threads import limit
-from sparseauto.scheduling.schedule import Schedule
-from sparseauto.scheduling.statements import unfused
-from sparseauto.scheduling.tree import Stmt
+from sparseauto.scheduler.prediction import predict
+from sparseauto.scheduler.problem import Problem
+from sparseauto.scheduler.products import search
 
 
 def plan(
@@ -86,7 +86,7 @@ class Plan:
     ) -> None:
         self._text, self._options, self._binding, self._program = text, options, binding, program
         self._schedule = schedule or Schedule(binding.expression, program.root)
-        self._programs, self._calls = Recent[Program](16), Recent[Call](64)
+        self._programs, self._calls = Recent[Program](16), Recent[PreparedCall](64)
         self._programs.keep((family_of(binding), program.problem.threads), program)
 
     def __call__(self, /, *operands: Any, out: NDArray[Any] | None = None, **named: Any) -> Any:
@@ -145,7 +145,7 @@ class Plan:
         prediction = predict(root, self._program.problem)
         return Cost(round(prediction.iterations), round(prediction.temporary_bytes), prediction.seconds)
 
-    def _prepared(self, operands: list[Any], threads: int, out: NDArray[Any] | None) -> Call:
+    def _prepared(self, operands: list[Any], threads: int, out: NDArray[Any] | None) -> PreparedCall:
         planned, options = self._binding, self._options
         if len(operands) != len(planned.written.operands):
             names = planned.written.operands
@@ -170,7 +170,7 @@ class Plan:
                     binding, replace(problem, packed=self._program.spec.packed), self._program.root
                 )
             self._programs.keep(key, program)
-        return Call(binding, within_limit(program, binding, program.problem.memory_limit))
+        return PreparedCall(binding, within_limit(program, binding, program.problem.memory_limit))
 
 
 def _require_fit(planned: Binding, binding: Binding) -> None:

@@ -12,21 +12,21 @@ from typing import Any
 from sparseauto.api.binding import Binding
 from sparseauto.api.inputs import Kind
 from sparseauto.errors import SizeError
+from sparseauto.ir.tracking import WHOLE
+from sparseauto.ir.tree import Stmt, leaves
 from sparseauto.lowering.kernel import Kernel, Specialisation
 from sparseauto.lowering.program import lower_program
 from sparseauto.machine import available_memory, host
 from sparseauto.notation.nodes import Product, accesses
-from sparseauto.optimizer.prediction import Prediction, predict
-from sparseauto.optimizer.problem import Problem
-from sparseauto.optimizer.search import search
-from sparseauto.optimizer.summary import Summary
 from sparseauto.runtime import library
 from sparseauto.runtime.frames import Frame
 from sparseauto.runtime.launch import Launch
 from sparseauto.runtime.steps import Setting
 from sparseauto.runtime.support import support
-from sparseauto.scheduling.tracking import WHOLE
-from sparseauto.scheduling.tree import Stmt, leaves
+from sparseauto.scheduler.prediction import Prediction, predict
+from sparseauto.scheduler.problem import Problem
+from sparseauto.scheduler.products import search
+from sparseauto.scheduler.summary import Summary
 
 _MANY_ENTRIES = 2**27  # estimated; beyond this a temporary may need 64-bit positions
 
@@ -43,7 +43,8 @@ class Program:
     def launch(self, binding: Binding) -> Launch:
         strides = {name: given.strides for name, given in binding.inputs.items() if given.strides}
         setting = Setting(Frame(), self.library, self.spec, {WHOLE: 1, **binding.extents}, strides)
-        return Launch(setting, self.kernel, self.prediction.workloads, self.problem.threads)
+        results = [result.access.name for result in binding.results]
+        return Launch(setting, self.kernel, self.prediction.workloads, self.problem.threads, results)
 
     def temporary_bytes(self, binding: Binding) -> int:
         return self.launch(binding).temporary_bytes + round(self.prediction.sparse_bytes)

@@ -9,14 +9,14 @@ from functools import partial
 from typing import Any
 
 from sparseauto.api.binding import Binding
-from sparseauto.api.call import Call
+from sparseauto.api.call import PreparedCall
 from sparseauto.api.program import Program, best_program, compiled, family_of
 from sparseauto.errors import Error
+from sparseauto.ir.schedule import Schedule
 from sparseauto.machine import cpu_signature
-from sparseauto.optimizer.problem import Problem
-from sparseauto.optimizer.search import search
-from sparseauto.runtime import cache
-from sparseauto.scheduling.schedule import Schedule
+from sparseauto.runtime import disk_cache
+from sparseauto.scheduler.problem import Problem
+from sparseauto.scheduler.products import search
 
 CANDIDATES = 8
 _ROUNDS = 3
@@ -26,7 +26,7 @@ _SECONDS = 0.02  # for each candidate in each round
 def tuned_program(binding: Binding, problem: Problem, operands: Sequence[Any]) -> Program:
     sizes = [dict(binding.extents), *(given.entries for given in binding.inputs.values())]
     key = repr(("tuned", family_of(binding), sizes, problem.threads, problem.memory_limit, cpu_signature()))
-    if remembered := cache.recall(key):
+    if remembered := disk_cache.recall(key):
         with suppress(Error):  # written by a release whose schedules this one cannot read
             return compiled(binding, problem, Schedule.from_json(remembered).root)
 
@@ -35,12 +35,12 @@ def tuned_program(binding: Binding, problem: Problem, operands: Sequence[Any]) -
         program = compiled(binding, problem, root)
         if program.temporary_bytes(binding) <= problem.memory_limit:
             programs.append(program)
-    runs = [partial(Call(binding, program), operands) for program in programs]
+    runs = [partial(PreparedCall(binding, program), operands) for program in programs]
     # Rounds take turns, so that a passing disturbance does not fall on one candidate alone.
     rounds = [[least_seconds(run) for run in runs] for _ in range(_ROUNDS)]
     times = [min(column) for column in zip(*rounds, strict=True)]
     winner = programs[times.index(min(times))]
-    cache.remember(key, Schedule(binding.expression, winner.root).to_json())
+    disk_cache.remember(key, Schedule(binding.expression, winner.root).to_json())
     return winner
 
 

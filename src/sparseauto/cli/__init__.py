@@ -17,7 +17,7 @@ from importlib import import_module, metadata
 from textwrap import indent
 from typing import NoReturn
 
-from sparseauto.cli.values import with_flags
+from sparseauto.cli.option_values import with_flags
 from sparseauto.errors import Error
 
 COMMANDS = ("run", "explain", "search", "emit", "bench", "info", "cache")

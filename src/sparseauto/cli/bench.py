@@ -13,10 +13,10 @@ import numpy as np
 
 import sparseauto as sa
 from sparseauto.api.tuning import least_seconds
-from sparseauto.cli import values
+from sparseauto.cli import option_values
 from sparseauto.cli.job import Job, add_job_arguments
-from sparseauto.cli.pairwise import pairwise_order
 from sparseauto.cli.report import Report, columns, duration
+from sparseauto.cli.rival import pairwise_order
 from sparseauto.cli.waiting import running
 
 EXAMPLES = """
@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_job_arguments(parser)
     parser.add_argument(
         "--time-limit",
-        type=values.positive,
+        type=option_values.positive,
         default=10.0,
         metavar="SECONDS",
         help="leave out a rival if one call is predicted to take longer (default: 10)",
@@ -48,7 +48,7 @@ def execute(args: Namespace) -> Report:
         try:
             rows[name] = row = rival(job, expected, args.time_limit)
         except sa.Error as refusal:
-            rows[name] = {"skipped": values.with_flags(str(refusal), "format|dtype")}
+            rows[name] = {"skipped": option_values.with_flags(str(refusal), "format|dtype")}
         else:
             if "seconds" in row:
                 row["ratio"] = row["seconds"] / ours["seconds"]

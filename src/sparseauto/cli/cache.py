@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 
 from sparseauto.cli.report import Report, byte_size
-from sparseauto.runtime import cache
+from sparseauto.runtime import disk_cache
 
 EXAMPLES = """
 sparseauto cache
@@ -20,7 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> Report:
     clears = args.action == "clear"
-    held = cache.clear() if clears else cache.info()
+    held = disk_cache.clear() if clears else disk_cache.info()
     content = f"{held.kernels:,} kernels and {held.records:,} tuning records, {byte_size(held.bytes)}"
     data = asdict(held) | {"folder": str(held.folder), "cleared": clears}
     return Report(data, f"{held.folder}: {'removed ' if clears else ''}{content}")

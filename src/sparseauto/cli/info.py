@@ -10,11 +10,11 @@ from importlib import metadata
 from typing import Any
 
 import sparseauto as sa
-from sparseauto.cli.reading import add_file_arguments, read_files
+from sparseauto.cli.loading import add_file_arguments, read_files
 from sparseauto.cli.report import Report, byte_size, columns, facts, summary
 from sparseauto.errors import CompilerError
 from sparseauto.machine import available_memory, host
-from sparseauto.runtime import cache, openmp, threads
+from sparseauto.runtime import disk_cache, openmp, threads
 from sparseauto.runtime.toolchain import find_compiler
 
 EXAMPLES = """
@@ -66,7 +66,7 @@ def _machine() -> Report:
         "machine": {"architecture": platform.machine(), **asdict(machine), "memory": available_memory()},
         "threads": threads.limit(),
         "openmp": openmp.runtime() is not None,
-        "cache": str(cache.info().folder),
+        "cache": str(disk_cache.info().folder),
     }
     data["versions"]["python"] = platform.python_version()
     try:

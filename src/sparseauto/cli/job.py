@@ -7,9 +7,9 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import sparseauto as sa
-from sparseauto.cli import values
-from sparseauto.cli.operands import add_operand_arguments, formats_of, load_operands
+from sparseauto.cli import option_values
 from sparseauto.cli.report import columns, facts, summary
+from sparseauto.cli.specifiers import add_operand_arguments, formats_of, load_operands
 from sparseauto.cli.waiting import progress
 from sparseauto.notation.nodes import Expression
 from sparseauto.notation.text import show
@@ -18,9 +18,9 @@ from sparseauto.notation.text import show
 def add_job_arguments(parser: ArgumentParser) -> None:
     add_operand_arguments(parser)
     group = parser.add_argument_group("planning")
-    group.add_argument("--threads", type=values.whole, metavar="N", help="the most threads to use")
+    group.add_argument("--threads", type=option_values.whole, metavar="N", help="the most threads to use")
     group.add_argument(
-        "--memory-limit", type=values.byte_count, metavar="SIZE", help="for temporaries, such as 500MB"
+        "--memory-limit", type=option_values.byte_count, metavar="SIZE", help="for temporaries, such as 500MB"
     )
     group.add_argument(
         "--tune", action="store_true", help="time the best few schedules, and remember the fastest"

@@ -16,9 +16,9 @@ import sparseauto as sa
 from sparseauto.cli.job import Job
 from sparseauto.cli.pictures import Point, frontier, pattern
 from sparseauto.cli.report import byte_size, duration, summary
+from sparseauto.ir.drawing import svg
 from sparseauto.notation.nodes import accesses
 from sparseauto.notation.text import show
-from sparseauto.scheduling.drawing import svg
 
 _VIEWS = 3  # pairs of modes drawn for one operand
 

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 import sparseauto as sa
-from sparseauto.cli import values
+from sparseauto.cli import option_values
 from sparseauto.cli.report import Report, columns, duration
 from sparseauto.cli.waiting import progress
 from sparseauto.errors import OperandError
@@ -31,7 +31,7 @@ def add_search_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("searching")
     group.add_argument(
         "--format",
-        type=values.named(str),
+        type=option_values.named(str),
         action="append",
         metavar="NAME=FORMAT",
         help="a sparse operand's storage: csr, csc, dcsr, csf or levels such as dss; others are dense",
@@ -40,9 +40,15 @@ def add_search_arguments(parser: ArgumentParser) -> None:
         "-c", "--constraint", action="append", metavar="TEXT", help='such as "8 <= l <= 256"; repeat it'
     )
     group.add_argument("--rules", choices=["default", "published"], help="what to prune by")
-    group.add_argument("--skip", type=values.wholes, metavar="STAGES", help="to leave out, such as 1,2")
-    group.add_argument("--budget", type=values.whole, metavar="N", help="elements that temporaries may take")
-    group.add_argument("--timeout", type=values.positive, metavar="SECONDS", help="for each query to Z3")
+    group.add_argument(
+        "--skip", type=option_values.wholes, metavar="STAGES", help="to leave out, such as 1,2"
+    )
+    group.add_argument(
+        "--budget", type=option_values.whole, metavar="N", help="elements that temporaries may take"
+    )
+    group.add_argument(
+        "--timeout", type=option_values.positive, metavar="SECONDS", help="for each query to Z3"
+    )
 
 
 def search_options(args: Namespace) -> dict[str, Any]:
@@ -54,7 +60,7 @@ def search_options(args: Namespace) -> dict[str, Any]:
 
 def searched(args: Namespace) -> sa.Frontier:
     options = search_options(args)
-    formats = values.by_name("--format", options.pop("formats", []), parse(args.expression).operands)
+    formats = option_values.by_name("--format", options.pop("formats", []), parse(args.expression).operands)
     if None in formats:
         raise OperandError(f"--format must name an operand, as in --format B={formats[None]}")
     with progress("searching"):

@@ -13,8 +13,8 @@ import dask.array as da
 from dask.base import is_dask_collection, tokenize
 
 from sparseauto.api.operands import describe
-from sparseauto.dask.arrays import collection
-from sparseauto.dask.blocks import Cell, Cuts, Kind, cells, chunks_of, corner, cuts_of, split
+from sparseauto.dask.blocks import BlockKind, Cell, Cuts, cells, chunks_of, corner, cuts_of, split
+from sparseauto.dask.collections import collection
 from sparseauto.errors import OperandError, OperandTypeError, SizeError
 from sparseauto.storage import Tensor, as_tensor, family
 
@@ -89,7 +89,7 @@ def partitioned(whole: Tensor, grid: Sequence[Cuts]) -> Any:
     is_whole = all(len(cuts) == 2 for cuts in grid)
     blocks = {(0,) * whole.ndim: whole} if is_whole else split(grid, whole)
     tasks = {(name, *cell): block for cell, block in blocks.items()}
-    return collection(name, tasks, grid, Kind(whole.dtype, "tensor"))
+    return collection(name, tasks, grid, BlockKind(whole.dtype, "tensor"))
 
 
 def _recut(x: Any, grid: Sequence[Cuts]) -> Any:
@@ -113,7 +113,7 @@ def _recut(x: Any, grid: Sequence[Cuts]) -> Any:
             tasks[key] = (partial(_split_whole, local), (x.name, *source))
         within = tuple(n - first for n, first in zip(cell, first_piece[source], strict=True))
         tasks[name, *cell] = (partial(_piece, within), key)
-    return collection(name, tasks, grid, Kind(x.dtype, "tensor"), [x])
+    return collection(name, tasks, grid, BlockKind(x.dtype, "tensor"), [x])
 
 
 def _split_whole(grid: Sequence[Cuts], block: Any) -> dict[Cell, Tensor]:

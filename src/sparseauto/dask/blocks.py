@@ -17,7 +17,7 @@ Cuts = tuple[int, ...]  # where each block of a mode starts, then where the last
 Cell = tuple[int, ...]  # a block's number in each mode
 
 
-class Kind(NamedTuple):
+class BlockKind(NamedTuple):
     """What the blocks of an array are. Dense ones have no `family`."""
 
     dtype: np.dtype[Any]
@@ -65,7 +65,7 @@ def split(grid: Sequence[Cuts], block: Any) -> dict[Cell, Tensor]:
 
 
 def combined(
-    kind: Kind, shape: tuple[int, ...], blocks: Sequence[Any], corners: Sequence[tuple[int, ...]]
+    kind: BlockKind, shape: tuple[int, ...], blocks: Sequence[Any], corners: Sequence[tuple[int, ...]]
 ) -> Any:
     """One sparse array with each block at its corner. Where blocks overlap, they add up."""
     assert kind.family
@@ -83,7 +83,7 @@ def combined(
     return to_family(whole.astype(kind.dtype), kind.family, kind.format)
 
 
-def total(kind: Kind, *parts: Any) -> Any:
+def total(kind: BlockKind, *parts: Any) -> Any:
     """The sum of partial results. They stay as they are, since Dask may need them again."""
     first = parts[0]
     if kind.family:

@@ -17,8 +17,8 @@ import sparseauto as sa
 from sparseauto.api.binding import Binding, bind
 from sparseauto.api.options import Options
 from sparseauto.dask.alignment import Operand, aligned, checked_operands, common_cuts, require_shape
-from sparseauto.dask.arrays import collection, empty
-from sparseauto.dask.blocks import Kind, cells, total
+from sparseauto.dask.blocks import BlockKind, cells, total
+from sparseauto.dask.collections import collection, empty
 from sparseauto.errors import OperandError
 from sparseauto.formats import Format
 from sparseauto.notation.nodes import accesses
@@ -57,9 +57,9 @@ def einsum(
 
     binding = _bound_in_miniature(subscripts, given, options)
     if binding.is_sparse:
-        kind = Kind(binding.dtype, next((x.family for x in given if x.family), "scipy"), binding.format)
+        kind = BlockKind(binding.dtype, next((x.family for x in given if x.family), "scipy"), binding.format)
     else:
-        kind = Kind(binding.dtype, None)
+        kind = BlockKind(binding.dtype, None)
     # Partial results stay as precise as the kernel's own sums.
     partial_kind = kind._replace(dtype=binding.kernel_dtype, family=kind.family and "tensor")
     arrays = [aligned(x, n, [cuts[index] for index in terms[n]]) for n, x in enumerate(given)]
@@ -100,7 +100,9 @@ def _blocks_at(
     return keys, shapes
 
 
-def _tree(root: tuple[Any, ...], parts: list[Any], kind: Kind, partial_kind: Kind) -> dict[Any, Any]:
+def _tree(
+    root: tuple[Any, ...], parts: list[Any], kind: BlockKind, partial_kind: BlockKind
+) -> dict[Any, Any]:
     tasks: dict[Any, Any] = {}
     while len(parts) > _FAN_IN:
         groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
@@ -126,7 +128,7 @@ def _contracted(
     )
 
 
-def _finished(kind: Kind, block: Any) -> Any:
+def _finished(kind: BlockKind, block: Any) -> Any:
     """A block that was not recut or widened is usually what the result's blocks must be already."""
     is_ready = block.dtype == kind.dtype and family(block) == kind.family
     return block if is_ready else total(kind, block)

@@ -18,8 +18,8 @@ import numpy as np
 
 from sparseauto import files
 from sparseauto.dask.alignment import MOST_BLOCKS, partitioned
-from sparseauto.dask.arrays import collection
-from sparseauto.dask.blocks import Cell, Cuts, Kind, block_shape, by_cell, cells
+from sparseauto.dask.blocks import BlockKind, Cell, Cuts, block_shape, by_cell, cells
+from sparseauto.dask.collections import collection
 from sparseauto.errors import FileAccessError, FileError, OperandError, OperandTypeError, SizeError
 from sparseauto.files.streams import StrPath, checked_path
 from sparseauto.storage import Array, Tensor, family, index_dtype_for, tensor
@@ -78,7 +78,7 @@ def read(
         (name, *cell): (partial(_load, _file(scratch, cell), record, counts[cell], block_shape(grid, cell)),)
         for cell in cells(grid)
     }
-    return collection(name, tasks, grid, Kind(listed.dtype, "tensor"))
+    return collection(name, tasks, grid, BlockKind(listed.dtype, "tensor"))
 
 
 def _checked_counts(blocks: Any, shape: tuple[int, ...] | None) -> int | list[int] | None:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import NamedTuple
 
-from sparseauto.files.text import Line, Text
+from sparseauto.files.lines import Line, Text
 
 _REAL = re.compile(r"[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity|nan)")
 _SPELLING = str.maketrans({"d": "e", "\N{MINUS SIGN}": "-"})

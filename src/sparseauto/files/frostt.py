@@ -9,15 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparseauto.files.fields import detect_dialect, is_heading, is_natural, naturals, words
-from sparseauto.files.listing import Doubt, Listing, Options
+from sparseauto.files.lines import Line, Text
+from sparseauto.files.listing import Doubt, Listing, ReadOptions
 from sparseauto.files.rows import Body, read_lines
 from sparseauto.files.stamp import find_stamp
-from sparseauto.files.text import Line, Text
 
 _FLOAT = np.dtype(np.float64)
 
 
-def read_frostt(text: Text, options: Options) -> Listing:
+def read_frostt(text: Text, options: ReadOptions) -> Listing:
     lines = list(itertools.dropwhile(is_heading, text.head))
     start = _line_after(text.head[: len(text.head) - len(lines)], 1)
     if (stamp := find_stamp(text)) and stamp.shape is not None:

@@ -16,7 +16,7 @@ from sparseauto.files.rows import Body, Rows, read_rows
 from sparseauto.storage import MAX_EXTENT, MAX_MODES, index_dtype_for
 
 
-class Options(NamedTuple):
+class ReadOptions(NamedTuple):
     """The caller's answers to what a file may leave open."""
 
     shape: tuple[int, ...] | None = None
@@ -75,7 +75,7 @@ class Settled(NamedTuple):
             yield Rows([column.astype(dtype, copy=False) for column in coords], rows.values)
 
 
-def settle(listing: Listing, pieces: Iterable[Rows], options: Options) -> Settled:
+def settle(listing: Listing, pieces: Iterable[Rows], options: ReadOptions) -> Settled:
     body = listing.body
     if body.modes > MAX_MODES:
         raise body.text.error(body.start, f"there are {body.modes} modes; the limit is {MAX_MODES}")
@@ -111,7 +111,7 @@ def require_count(body: Body, declared: int, found: int) -> None:
         raise body.text.error(line, f"{cause}: its header declares {declared} entries, but it has {found}")
 
 
-def _is_header(body: Body, doubt: Doubt, survey: Survey, options: Options) -> bool:
+def _is_header(body: Body, doubt: Doubt, survey: Survey, options: ReadOptions) -> bool:
     *extents, count = doubt.numbers
     if options.header is not None:
         return options.header

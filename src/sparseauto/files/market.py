@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from sparseauto.files.fields import detect_dialect, is_heading, naturals, shown, words
+from sparseauto.files.lines import Line, Text
 from sparseauto.files.listing import Listing, require_count
 from sparseauto.files.rows import Body, Rows, gather, joined
 from sparseauto.files.stamp import find_stamp
-from sparseauto.files.text import Line, Text
 from sparseauto.storage import MAX_EXTENT, MAX_MODES, Array, Entries, from_entries, require_dense
 
 _BANNER = re.compile(r"\s*%+\s*matrixmarket\b", re.IGNORECASE)

@@ -11,13 +11,13 @@ import numpy as np
 from sparseauto.errors import FileError, OperandError
 from sparseauto.files.arrays import NPY_MAGIC, ZIP_MAGIC, read_npy, read_npz
 from sparseauto.files.frostt import read_frostt
-from sparseauto.files.listing import Listing, Options, Settled, settle
+from sparseauto.files.lines import Text
+from sparseauto.files.listing import Listing, ReadOptions, Settled, settle
 from sparseauto.files.market import find_banner, mirrored, read_market
 from sparseauto.files.rows import Rows, gather, joined, read_rows
 from sparseauto.files.stamp import find_stamp
 from sparseauto.files.streams import Source, StrPath, opened
 from sparseauto.files.tables import read_table
-from sparseauto.files.text import Text
 from sparseauto.formats import Format
 from sparseauto.storage import Array, Entries, Tensor, as_tensor, checked_shape, from_entries
 
@@ -112,7 +112,7 @@ def blocks(
     return Blocks(settled.shape, listing.body.dtype, path, entries_per_block, settled)
 
 
-def _options(shape: Any, base: Any, header: Any) -> Options:
+def _options(shape: Any, base: Any, header: Any) -> ReadOptions:
     if base is not None:
         bases = list(base) if np.iterable(base) else [base]
         if not all(isinstance(first, int | np.integer) and first in (0, 1) for first in bases):
@@ -120,10 +120,10 @@ def _options(shape: Any, base: Any, header: Any) -> Options:
         base = tuple(map(int, bases)) if np.iterable(base) else int(base)
     if header is not None and not isinstance(header, bool):
         raise OperandError(f"header must be True, False or None, not {header!r}")
-    return Options(None if shape is None else checked_shape(shape, "the file"), base, header)
+    return ReadOptions(None if shape is None else checked_shape(shape, "the file"), base, header)
 
 
-def _content(source: Source, options: Options, kind: str | None) -> Listing | Entries | Array:
+def _content(source: Source, options: ReadOptions, kind: str | None) -> Listing | Entries | Array:
     if kind is not None and kind not in _KINDS:
         raise OperandError(f"kind must be one of {', '.join(_KINDS)}, not {kind!r}")
     start = source.peek(len(NPY_MAGIC))
@@ -149,7 +149,7 @@ def _content(source: Source, options: Options, kind: str | None) -> Listing | En
     return read_frostt(text, options) if kind == "tns" else read_table(text, options, kind)
 
 
-def _read_listing(listing: Listing, options: Options) -> Entries:
+def _read_listing(listing: Listing, options: ReadOptions) -> Entries:
     pieces = gather(listing.body, listing.count)
     settled = settle(listing, pieces, options)
     stored = joined(listing.body, list(settled.entries(pieces)))

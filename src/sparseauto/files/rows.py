@@ -11,7 +11,7 @@ import numpy as np
 
 from sparseauto.files import plain
 from sparseauto.files.fields import Dialect
-from sparseauto.files.text import Line, Passage, Text
+from sparseauto.files.lines import Line, Passage, Text
 from sparseauto.storage import Array, index_dtype_for, require_memory
 
 _BATCH = 256  # passages for each call of the compiled parser; enough to keep its threads busy

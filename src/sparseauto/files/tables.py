@@ -8,15 +8,15 @@ import re
 import numpy as np
 
 from sparseauto.files.fields import detect_dialect, is_heading, is_natural
-from sparseauto.files.listing import Listing, Options
+from sparseauto.files.lines import Text
+from sparseauto.files.listing import Listing, ReadOptions
 from sparseauto.files.rows import Body, gather, joined
-from sparseauto.files.text import Text
 from sparseauto.storage import Array
 
 _END_NAMES = [f"({end})(_?node)?(_?id)?" for end in ("source|src|from|row", "target|dst|dest|to|col|column")]
 
 
-def read_table(text: Text, options: Options, kind: str | None) -> Listing | Array:
+def read_table(text: Text, options: ReadOptions, kind: str | None) -> Listing | Array:
     """The listing of an edge list or the content of a dense table, as `kind` or else the file says."""
     headings = [] if options.header is False else list(itertools.takewhile(is_heading, text.head))
     if options.header and not headings:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from functools import partial, reduce
 
+from sparseauto.ir.iteration import keys
 from sparseauto.lowering.folds import fold, join
 from sparseauto.lowering.function import Function
 from sparseauto.lowering.memory import place_of, store
@@ -12,7 +13,6 @@ from sparseauto.lowering.numbers import Value, zero
 from sparseauto.lowering.scope import Instance, Scope
 from sparseauto.lowering.values import Values, varies_with
 from sparseauto.notation.nodes import Access, Node, Product
-from sparseauto.scheduling.iteration import keys
 
 # Independent sums that it takes to hide the latency of an addition.
 CHAINS = 4

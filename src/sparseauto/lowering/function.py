@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from sparseauto.ir.tracking import WHOLE
 from sparseauto.lowering.code import Code, Names
 from sparseauto.lowering.kernel import Array, Buffer, Extent, Header, Slot, Specialisation, Stride
 from sparseauto.lowering.numbers import Numbers, Value
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.tracking import WHOLE
 
 
 @dataclass

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from sparseauto.formats import Format
+from sparseauto.ir.partition import ThreadPartition
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.sharing import Sharing
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,7 +111,7 @@ class Stage:
     name: str
     target: Access
     slots: tuple[Slot, ...]
-    sharing: Sharing
+    sharing: ThreadPartition
     clears: bool  # the target must be zero beforehand
     copies: Access | None = None  # the dense operand that this stage packs
 

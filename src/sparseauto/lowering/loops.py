@@ -6,16 +6,16 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from sparseauto.errors import ScheduleError
-from sparseauto.lowering import levels
+from sparseauto.ir.iteration import keys, lead_of, required_by
+from sparseauto.ir.strips import cascade, strips
+from sparseauto.ir.tree import Assign, Forall, Step
+from sparseauto.lowering import cursors
 from sparseauto.lowering.code import plus
 from sparseauto.lowering.function import Function
 from sparseauto.lowering.prefetch import distance, prefetch
 from sparseauto.lowering.scope import Cursor, Piece, Scope, Tile
 from sparseauto.lowering.upcoming import Upcoming
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.iteration import keys, lead_of, required_by
-from sparseauto.scheduling.strips import cascade, strips
-from sparseauto.scheduling.tree import Assign, Forall, Step
 
 Body = Callable[[Scope], None]
 
@@ -40,7 +40,7 @@ def lower_loop(out: Function, scope: Scope, loop: Forall, body: Body, rows: bool
     elif index in scope.tiles:
         start, stop = scope.tiles[index][:2]
     else:
-        start, stop = levels.fibre(out, scope, lead) if lead else ("0", out.extent(index))
+        start, stop = cursors.fibre(out, scope, lead) if lead else ("0", out.extent(index))
     counter = out.fresh("p" if lead else f"{out.label(index)}_at")
 
     if loop.step is Step.TILE:
@@ -56,7 +56,7 @@ def lower_loop(out: Function, scope: Scope, loop: Forall, body: Body, rows: bool
     if loop.step is Step.VECTOR and lead:
         raise ScheduleError(f"index {index} walks the entries of {lead.name} and cannot be vectorised")
 
-    merges = levels.start_merges(out, scope, loop.body, index, lead)
+    merges = cursors.start_merges(out, scope, loop.body, index, lead)
     ahead = distance(out, scope, loop, lead, stop) if lead and loop.prefetch else None
 
     def iteration(widths: tuple[int, ...], repeats: bool) -> None:
@@ -65,7 +65,7 @@ def lower_loop(out: Function, scope: Scope, loop: Forall, body: Body, rows: bool
             prefetch(out, inner, loop, lead, ahead)
         if scope.upcoming and not lead:
             scope.upcoming.fetch_during(scope, loop, counter)
-        inner = levels.advance(out, inner, loop.body, dict(merges))
+        inner = cursors.advance(out, inner, loop.body, dict(merges))
         if lead and not scope.fresh and not rows and index not in scope.tiles:
             _leap(out, inner, loop, lead, counter, stop, merges)
         body(inner)
@@ -104,7 +104,7 @@ def _bind(
     blocked = scope.blocked + (index,) * (offset > 1)
     scope = replace(scope, bound={**scope.bound, index: tuple(pieces)}, blocked=blocked)
     if lead:
-        scope = levels.descend(out, scope, lead, [(piece.counter, None) for piece in pieces])
+        scope = cursors.descend(out, scope, lead, [(piece.counter, None) for piece in pieces])
     return scope
 
 
@@ -119,7 +119,7 @@ def _over_workspace(out: Function, scope: Scope, loop: Forall, lead: Access, bod
             cursors={**scope.cursors, lead: Cursor((position,))},
             loops=scope.loops + 1,
         )
-        body(levels.advance(out, inner, loop.body, {}))
+        body(cursors.advance(out, inner, loop.body, {}))
 
 
 def _leap(

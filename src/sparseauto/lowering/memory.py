@@ -6,14 +6,14 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+from sparseauto.ir.iteration import keys, tail
+from sparseauto.ir.tree import Stmt, reads, target_of
 from sparseauto.lowering.code import horner
 from sparseauto.lowering.function import Function
 from sparseauto.lowering.kernel import Buffer
 from sparseauto.lowering.numbers import Value, zero
 from sparseauto.lowering.scope import Axis, Instance, Scope, Temporary
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.iteration import keys, tail
-from sparseauto.scheduling.tree import Stmt, reads, target_of
 
 CACHE_LINE = 64
 STACK_BYTES = 16 * 1024

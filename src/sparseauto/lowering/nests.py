@@ -4,17 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from sparseauto.lowering import levels
-from sparseauto.lowering.accumulator import Accumulator
-from sparseauto.lowering.function import Function
-from sparseauto.lowering.loops import lower_loop, walked
-from sparseauto.lowering.memory import declare
-from sparseauto.lowering.scope import Scope
-from sparseauto.lowering.values import varies_with
-from sparseauto.lowering.workspaces import workspace_for
-from sparseauto.notation.nodes import Constant, Node
-from sparseauto.scheduling.iteration import is_assembled, keys, required_by, tail
-from sparseauto.scheduling.tree import (
+from sparseauto.ir.iteration import is_assembled, keys, required_by, tail
+from sparseauto.ir.tree import (
     Assign,
     Forall,
     Sequence,
@@ -26,6 +17,15 @@ from sparseauto.scheduling.tree import (
     reads,
     target_of,
 )
+from sparseauto.lowering import cursors
+from sparseauto.lowering.accumulator import Accumulator
+from sparseauto.lowering.function import Function
+from sparseauto.lowering.loops import lower_loop, walked
+from sparseauto.lowering.memory import declare
+from sparseauto.lowering.scope import Scope
+from sparseauto.lowering.values import varies_with
+from sparseauto.lowering.workspaces import workspace_for
+from sparseauto.notation.nodes import Constant, Node
 
 
 def lower(out: Function, scope: Scope, stmt: Stmt) -> None:
@@ -41,7 +41,7 @@ def lower(out: Function, scope: Scope, stmt: Stmt) -> None:
         with out.code.block(f"if ({' && '.join(conditions)})"):
             # What is made from a fibre that is certain to exist belongs inside this condition.
             certain = {
-                access.shares or access: replace(
+                access.owner: replace(
                     scope.cursor(access), present=None, loops=scope.loops, place=out.code.reserve()
                 )
                 for access in missing
@@ -69,7 +69,7 @@ def _lower_node(out: Function, scope: Scope, stmt: Stmt) -> None:
             workspace = workspace_for(out, temporary, keys(temporary))
             scope = replace(scope, workspaces={**scope.workspaces, temporary.name: workspace})
             lower(out, replace(scope, accumulator=None, fresh=False), producer)
-            lower(out, levels.advance(out, scope, consumer, {}), consumer)
+            lower(out, cursors.advance(out, scope, consumer, {}), consumer)
             workspace.clear()
         case Where(consumer, producer):
             with out.code.block():
@@ -86,7 +86,7 @@ def covers_once(scope: Scope, loop: Forall) -> bool:
         return False
     if temporary := scope.temporaries.get(target.name):
         return lead is None or any(axis.index == loop.index and axis.tile for axis in temporary.axes)
-    return lead is None or (lead == target.shares and loop.index in keys(target))
+    return lead is None or (lead == target.pattern_source and loop.index in keys(target))
 
 
 def _stays(scope: Scope, stmt: Stmt) -> bool:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 
+from sparseauto.ir.tree import Forall, leaves, reads, target_of
+from sparseauto.lowering.cursors import positions_in
 from sparseauto.lowering.function import Function
-from sparseauto.lowering.levels import positions_in
 from sparseauto.lowering.memory import CACHE_LINE, place_of
 from sparseauto.lowering.scope import Piece, Scope
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.tree import Forall, leaves, reads, target_of
 
 # A prefetch runs this far ahead of its use, within these numbers of entries.
 AHEAD_BYTES, AHEAD_ENTRIES = 4096, (12, 32)

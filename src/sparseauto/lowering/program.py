@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 from importlib import resources
 
+from sparseauto.ir.strips import lanes_of
+from sparseauto.ir.tracking import tracked
+from sparseauto.ir.tree import Assign, Forall, Step, Stmt, map_leaves, nest, stages
 from sparseauto.lowering.function import Unit
 from sparseauto.lowering.functions import definitions
 from sparseauto.lowering.kernel import Kernel, Specialisation
 from sparseauto.lowering.numbers import Numbers
 from sparseauto.lowering.stages import lower_stage
-from sparseauto.notation.nodes import Access, map_accesses
-from sparseauto.scheduling.strips import lanes_of
-from sparseauto.scheduling.tracking import tracked
-from sparseauto.scheduling.tree import Assign, Forall, Step, Stmt, map_leaves, nest, stages
+from sparseauto.notation.nodes import Access
 
 # Sums two copies of a target.
 _ADD = """\
@@ -61,10 +61,7 @@ def _with_copies(root: Stmt, spec: Specialisation) -> tuple[Stmt, dict[Access, A
             copies[copy] = replace(access, format=given[access.name])
         return copy
 
-    def reading_copies(leaf: Assign) -> Assign:
-        return Assign(leaf.target, tuple(map_accesses(factor, copied) for factor in leaf.factors))
-
-    return map_leaves(root, reading_copies), copies
+    return map_leaves(root, lambda leaf: leaf.reading(copied)), copies
 
 
 def _copying(copy: Access, source: Access) -> Stmt:

@@ -83,7 +83,7 @@ class Scope:
     fresh: bool = True  # nothing has been written to this part of the target, not even zero
 
     def cursor(self, access: Access) -> Cursor:
-        return self.cursors.get(access.shares or access, Cursor())
+        return self.cursors.get(access.owner, Cursor())
 
     def varies_with(self, access: Access) -> tuple[str, ...]:
         temporary = self.temporaries.get(access.name)

@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from sparseauto.lowering import levels
+from sparseauto.ir.iteration import arrives_in_order, is_assembled, keys
+from sparseauto.ir.partition import ThreadPartition, Writes, partition_of
+from sparseauto.ir.tracking import WHOLE
+from sparseauto.ir.tree import Forall, Stmt, target_of
+from sparseauto.lowering import cursors
 from sparseauto.lowering.function import Function, Unit
 from sparseauto.lowering.kernel import Slot, Stage, Weight
 from sparseauto.lowering.loops import lower_loop
@@ -13,10 +17,6 @@ from sparseauto.lowering.nests import covers_once, lower
 from sparseauto.lowering.scope import Piece, Scope
 from sparseauto.lowering.workspaces import Appended, workspace_for
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.iteration import arrives_in_order, is_assembled, keys
-from sparseauto.scheduling.sharing import Sharing, Writes, sharing_of
-from sparseauto.scheduling.tracking import WHOLE
-from sparseauto.scheduling.tree import Forall, Stmt, target_of
 
 _NEST = (
     "int {}(const int64_t *arg, char *scratch, real *target, "
@@ -25,7 +25,7 @@ _NEST = (
 
 
 def lower_stage(unit: Unit, stmt: Stmt, name: str) -> tuple[Stage, str]:
-    target, sharing = target_of(stmt), sharing_of(stmt)
+    target, sharing = target_of(stmt), partition_of(stmt)
     slots: list[Slot] = []
     scope = Scope(
         bound={WHOLE: (Piece("0", "0"),)},
@@ -50,10 +50,10 @@ def lower_stage(unit: Unit, stmt: Stmt, name: str) -> tuple[Stage, str]:
     return Stage(name, target, tuple(slots), sharing, clears), "\n\n".join(functions)
 
 
-def _nest(out: Function, name: str, scope: Scope, stmt: Stmt, sharing: Sharing) -> str:
+def _nest(out: Function, name: str, scope: Scope, stmt: Stmt, sharing: ThreadPartition) -> str:
     out.opening.line("int failed = 0;")
     with out.code.block():
-        scope = levels.advance(out, scope, stmt, {})
+        scope = cursors.advance(out, scope, stmt, {})
         run: Callable[[Function, Scope, Stmt], None] = lower
         if is_assembled(target_of(stmt)):
             run = lambda out, inner, body: _assemble_row(out, inner, body, sharing)  # noqa: E731
@@ -68,7 +68,7 @@ def _nest(out: Function, name: str, scope: Scope, stmt: Stmt, sharing: Sharing) 
     return f"{_NEST.format(name)} {{\n{out.code}\n}}"
 
 
-def _assemble_row(out: Function, scope: Scope, stmt: Stmt, sharing: Sharing) -> None:
+def _assemble_row(out: Function, scope: Scope, stmt: Stmt, sharing: ThreadPartition) -> None:
     """Counts or writes the entries below one coordinate of the target's first key, or else all of them."""
     target = target_of(stmt)
     own = keys(target)[1:] if sharing.index else keys(target)
@@ -91,9 +91,9 @@ def _work(out: Function, name: str, weighed: Access, splits: bool) -> str:
     """The work before `row`; or, if rows split, before the position `fibre` of the level below."""
     last = len(keys(weighed)) - 1
     if splits:
-        counts = ["row", "fibre", *levels.positions_in(out, weighed, last, "fibre", 2)]
+        counts = ["row", "fibre", *cursors.positions_in(out, weighed, last, "fibre", 2)]
     else:
-        counts = ["row", *levels.positions_in(out, weighed, last, "row", 1)]
+        counts = ["row", *cursors.positions_in(out, weighed, last, "row", 1)]
     terms = [
         f"{out.argument(Weight(level), f'weight{level}')} * {count}" for level, count in enumerate(counts)
     ]

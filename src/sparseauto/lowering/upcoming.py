@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from sparseauto.ir.iteration import lead_of
+from sparseauto.ir.tree import Assign, Forall, Step, leaves, reads, walk
 from sparseauto.lowering.function import Function
 from sparseauto.lowering.memory import CACHE_LINE
 from sparseauto.lowering.prefetch import MOST_BYTES, fetch_row, moved_by, row_bytes
 from sparseauto.lowering.scope import Scope
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.iteration import lead_of
-from sparseauto.scheduling.tree import Assign, Forall, Step, leaves, reads, walk
 
 CYCLES_PER_LINE = 10  # asked for any faster, lines queue up and stall the arithmetic
 SMALLEST_BLOCK = 8  # vectors of sums; a smaller product has no loads to spare

@@ -44,7 +44,7 @@ class Values:
                     lambda a, b: self.named(Value(numbers.add(a.text, b.text), max(a.lanes, b.lanes))),
                     (self.of(term, at) for term in terms),
                 )
-            case Call(function, argument):
+            case Call(function, (argument,)):
                 value = self.of(argument, at)
                 if value.lanes == 1 and (index := self._unrolled(argument)):
                     # The pieces of an unrolled loop go through the function as one vector.
@@ -80,7 +80,7 @@ class Values:
         plain, divisors = [], []
         for factor in factors:
             if isinstance(factor, Call) and factor.function == "reciprocal" and numbers.dtype.kind == "f":
-                divisors.append(factor.argument)
+                divisors.append(factor.arguments[0])
             else:
                 plain.append(factor)
         values = self._factors(plain, at)

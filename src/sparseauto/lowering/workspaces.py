@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
+from sparseauto.ir.iteration import keys, tail
 from sparseauto.lowering.code import horner
 from sparseauto.lowering.function import Function
 from sparseauto.lowering.kernel import Buffer
 from sparseauto.notation.nodes import Access
-from sparseauto.scheduling.iteration import keys, tail
 
 Entry = tuple[str, ...]
 

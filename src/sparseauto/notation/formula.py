@@ -5,15 +5,14 @@ from __future__ import annotations
 import cmath
 
 from sparseauto.notation.nodes import (
-    FUNCTIONS,
     Access,
     Addition,
-    Call,
     Constant,
     Expression,
     Node,
     Product,
     Sum,
+    call,
     children,
     free_indices,
 )
@@ -21,6 +20,21 @@ from sparseauto.notation.subscripts import MAX_MODES
 from sparseauto.notation.sums import explicit_sums
 from sparseauto.notation.tokens import Reader, Token
 
+FUNCTIONS = (
+    "abs",
+    "conj",
+    "exp",
+    "leaky_relu",
+    "log",
+    "reciprocal",
+    "relu",
+    "sigmoid",
+    "sign",
+    "sqrt",
+    "square",
+    "step",
+    "tanh",
+)
 MAX_VALUES = 512  # mentions of operands and constants
 MAX_INDICES = 128
 MAX_SUMS = 128  # written or implied; each nests the schedule one level deeper
@@ -95,7 +109,7 @@ class _Parser:
     def product(self) -> Node:
         factors = [self.signed()]
         while operator := self.reader.accept("*", "/"):
-            factors.append(self.signed() if operator == "*" else Call("reciprocal", self.signed()))
+            factors.append(self.signed() if operator == "*" else call("reciprocal", self.signed()))
         return _product(factors)
 
     def signed(self) -> Node:
@@ -117,7 +131,7 @@ class _Parser:
         if reader.peek().text != "(":
             raise reader.error(name, f"{name.text} is a function; call it, or give the operand another name")
         with reader.parentheses():
-            return self.sum() if name.text == "sum" else Call(name.text, self.addition())
+            return self.sum() if name.text == "sum" else call(name.text, self.addition())
 
     def sum(self) -> Node:
         reader = self.reader

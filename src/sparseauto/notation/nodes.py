@@ -7,36 +7,22 @@ from dataclasses import dataclass, field, replace
 
 from sparseauto.formats import Format
 
-# Each element-wise function, and whether it maps 0 to 0 and so keeps a sparse pattern.
-FUNCTIONS = {
-    "abs": True,
-    "conj": True,
-    "exp": False,
-    "leaky_relu": True,
-    "log": False,
-    "reciprocal": False,
-    "relu": True,
-    "sigmoid": False,
-    "sign": True,
-    "sqrt": True,
-    "square": True,
-    "step": True,
-    "tanh": True,
-}
+# The name of a dense vector that is stored nowhere: its value at each coordinate is that coordinate.
+COORDINATE = "@"
 
 
 @dataclass(frozen=True, slots=True)
 class Access:
     """`name(indices)`, stored in `format`.
 
-    A sparse target whose `shares` is set has the pattern of that operand's leading levels,
+    A sparse target whose `pattern_source` is set has the pattern of that operand's leading levels,
     followed by dense levels. Any other sparse target has its pattern assembled as it is computed.
     """
 
     name: str
     indices: tuple[str, ...]
     format: Format
-    shares: Access | None = None
+    pattern_source: Access | None = None
     # The searches ask for these all the time.
     stored: tuple[str, ...] = field(init=False, repr=False, compare=False)  # the indices in storage order
     is_sparse: bool = field(init=False, repr=False, compare=False)
@@ -52,11 +38,16 @@ class Access:
         return self._hash
 
     def __reduce__(self) -> tuple[type[Access], tuple[object, ...]]:
-        return Access, (self.name, self.indices, self.format, self.shares)
+        return Access, (self.name, self.indices, self.format, self.pattern_source)
 
     @classmethod
     def dense(cls, name: str, indices: tuple[str, ...]) -> Access:
         return cls(name, indices, Format("d" * len(indices)))
+
+    @property
+    def owner(self) -> Access:
+        """The tensor whose index arrays hold the pattern of this one."""
+        return self.pattern_source or self
 
     def laid_out(self, stored: tuple[str, ...], levels: str) -> Access:
         """The same access with its (distinct) indices stored in another order or other levels."""
@@ -82,8 +73,10 @@ class Addition:
 
 @dataclass(frozen=True, slots=True)
 class Call:
+    """An element-wise function from the table in `operators`."""
+
     function: str
-    argument: Node
+    arguments: tuple[Node, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,6 +102,11 @@ class Expression:
         """The operands' names, in the order of their first appearance."""
         return tuple(dict.fromkeys(access.name for access in accesses(self.value)))
 
+    @property
+    def results(self) -> tuple[Access, ...]:
+        """The tensors that are handed back, in order."""
+        return (self.result,)
+
     def with_formats(self, formats: Mapping[str, Format]) -> Expression:
         def bind(access: Access) -> Access:
             return replace(access, format=formats.get(access.name, access.format))
@@ -116,11 +114,20 @@ class Expression:
         return replace(self, value=map_accesses(self.value, bind))
 
 
+def call(function: str, *arguments: Node) -> Call:
+    return Call(function, arguments)
+
+
+def coordinate(index: str) -> Access:
+    """Return the value that counts 0, 1, 2, ... along `index`."""
+    return Access.dense(COORDINATE, (index,))
+
+
 def children(node: Node) -> tuple[Node, ...]:
     match node:
-        case Product(parts) | Addition(parts):
+        case Product(parts) | Addition(parts) | Call(arguments=parts):
             return parts
-        case Call(argument=child) | Sum(body=child):
+        case Sum(body=child):
             return (child,)
         case _:
             return ()
@@ -130,8 +137,8 @@ def map_children(node: Node, change: Callable[[Node], Node]) -> Node:
     match node:
         case Product(parts) | Addition(parts):
             return type(node)(tuple(map(change, parts)))
-        case Call(function, argument):
-            return Call(function, change(argument))
+        case Call(function, arguments):
+            return Call(function, tuple(map(change, arguments)))
         case Sum(indices, body):
             return Sum(indices, change(body))
         case _:

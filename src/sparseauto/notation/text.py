@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from sparseauto.notation.nodes import (
+    COORDINATE,
     Access,
     Addition,
     Call,
@@ -20,12 +21,14 @@ def show(item: Node | Expression) -> str:
     match item:
         case Expression(result, value):
             return f"{show(result)} = {show(_without_plain_sum(value))}"
+        case Access(name, (index,)) if name == COORDINATE:
+            return index
         case Access(name, indices):
             return f"{name}({','.join(indices)})" if indices else name
         case Constant(value):
             return f"{value.imag!r}j" if isinstance(value, complex) and not value.real else repr(value)
-        case Call(function, argument):
-            return f"{function}({show(argument)})"
+        case Call(function, arguments):
+            return f"{function}({', '.join(map(show, arguments))})"
         case Sum(indices, body):
             return f"sum({', '.join(indices)}, {show(body)})"
         case Addition(terms):
@@ -54,7 +57,7 @@ def _product(factors: tuple[Node, ...]) -> str:
     text = _factor(factors[0])
     for factor in factors[1:]:
         if isinstance(factor, Call) and factor.function == "reciprocal":
-            text += f" / {_factor(factor.argument)}"
+            text += f" / {_factor(factor.arguments[0])}"
         else:
             text += f" * {_factor(factor)}"
     return text

@@ -9,19 +9,19 @@ from numpy.typing import NDArray
 
 from sparseauto.errors import SizeError
 from sparseauto.formats import Format
+from sparseauto.ir.iteration import keys
 from sparseauto.lowering.kernel import Header, Stage
 from sparseauto.machine import available_memory
-from sparseauto.optimizer.prediction import Workload
 from sparseauto.runtime.buffers import address, empty
-from sparseauto.runtime.steps import Setting, SparseStep
-from sparseauto.scheduling.iteration import keys
+from sparseauto.runtime.steps import Setting, SparseStageRunner
+from sparseauto.scheduler.prediction import Workload
 from sparseauto.storage import Level, Tensor, index_dtype_for
 from sparseauto.storage.levels import assemble
 
 _SAMPLE = 2**26  # entries that are counted to confirm an estimate that does not fit
 
 
-class AssembledStep(SparseStep):
+class AssembledStageRunner(SparseStageRunner):
     def __init__(self, setting: Setting, stage: Stage, workload: Workload, is_result: bool) -> None:
         super().__init__(setting, stage, workload)
         frame, target = setting.frame, stage.target

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from sparseauto.formats import Format
 from sparseauto.lowering.kernel import Array, Header, Kernel, Stage
-from sparseauto.optimizer.prediction import Workload
-from sparseauto.runtime.assembly import AssembledStep
+from sparseauto.runtime.assembly import AssembledStageRunner
 from sparseauto.runtime.buffers import address
 from sparseauto.runtime.frames import SparseCells
-from sparseauto.runtime.steps import LINE, Setting, SharedStep, Step
+from sparseauto.runtime.steps import LINE, Setting, SharedStageRunner, StageRunner
 from sparseauto.runtime.threads import driver
+from sparseauto.scheduler.prediction import Workload
 
 Stored = tuple[str, Format]  # a tensor's name, and a format in which the kernel reads it
 
@@ -23,13 +23,18 @@ _BYTES_WORTH_THREADS = 256 * 1024
 
 class Launch:
     def __init__(
-        self, setting: Setting, kernel: Kernel, workloads: Mapping[str, Workload], threads: int
+        self,
+        setting: Setting,
+        kernel: Kernel,
+        workloads: Mapping[str, Workload],
+        threads: int,
+        results: Sequence[str],
     ) -> None:
         frame, stages = setting.frame, kernel.stages
         self._library = setting.library  # the steps hold addresses in it
         self._steps = [
             _step(
-                setting, stage, workloads.get(stage.target.name) or _copying(setting, stage, threads), stages
+                setting, stage, workloads.get(stage.target.name) or _copying(setting, stage, threads), results
             )
             for stage in stages
         ]
@@ -38,7 +43,7 @@ class Launch:
             used = [
                 slot.access for slot in stage.slots if isinstance(slot, Array) and slot.access != stage.target
             ]
-            used += [access for access in (stage.target.shares, stage.sharing.lead) if access]
+            used += [access for access in (stage.target.pattern_source, stage.sharing.lead) if access]
             read.update(dict.fromkeys((access.name, access.format) for access in used))
 
         def entrance(name: str, format: Format) -> int | SparseCells:
@@ -47,6 +52,8 @@ class Launch:
             return SparseCells(frame, name, format, name in setting.spec.wide)
 
         targets = [stage.target.name for stage in stages]
+        self.targets = {stage.target.name: stage.target for stage in stages}
+        self._results = [targets.index(name) for name in results]
         self.inputs: list[Stored] = [stored for stored in read if stored[0] not in targets]
         entrances = [(number, entrance(*stored)) for number, stored in enumerate(self.inputs)]
         self._dense = [(number, way) for number, way in entrances if isinstance(way, int)]
@@ -54,8 +61,10 @@ class Launch:
         # A call lists the tensors as it has them: the inputs, then each stage's target in each format read.
         order = self.inputs + [stored for name in targets for stored in read if stored[0] == name]
         for step in self._steps:
-            if isinstance(step, SharedStep) and step.target.shares:
-                step.source = order.index((step.target.shares.name, step.target.shares.format))
+            if isinstance(step, SharedStageRunner) and step.target.pattern_source:
+                step.source = order.index(
+                    (step.target.pattern_source.name, step.target.pattern_source.format)
+                )
         self._earlier = [
             (
                 step,
@@ -66,16 +75,21 @@ class Launch:
         ]
         self._run = frame.cell(Header.RUN)
         self._cells = frame.cells
-        whole = [stage.target for stage in stages[:-1] if not stage.target.is_sparse]
+        whole = [
+            stage.target
+            for stage in stages
+            if not stage.target.is_sparse and stage.target.name not in results
+        ]
         self.temporary_bytes = max(step.scratch_bytes for step in self._steps) + sum(
             setting.volume(target.indices) * setting.spec.dtype.itemsize for target in whole
         )
 
     def __call__(self, arrays: list[Any], out: NDArray[Any] | None = None) -> Any:
-        """`arrays` starts with the `inputs`, and grows. A dense result has its axes in storage order."""
+        """Return the results, dense ones with axes in storage order. `arrays` has the `inputs`, and grows."""
         cells = self._cells[:]
         cells[self._run] = driver()
         held: list[Any] = []
+        made: list[Any] = []
         for number, cell in self._dense:
             cells[cell] = address(arrays[number])
         for number, sparse in self._sparse:
@@ -83,6 +97,7 @@ class Launch:
         for step, entrances, alias in self._earlier:
             is_needless = alias is not None and not cells[alias] % LINE
             tensor: Any = None if is_needless else step(cells, arrays)
+            made.append(tensor)
             for entrance in entrances:
                 if isinstance(entrance, int):
                     arrays.append(tensor)
@@ -90,15 +105,16 @@ class Launch:
                 else:
                     arrays.append(tensor.layout(entrance.format).arrays())
                     entrance.enter(cells, arrays[-1], held)
-        return self._steps[-1](cells, arrays, out)
+        made.append(self._steps[-1](cells, arrays, out))
+        return [made[number] for number in self._results]
 
 
-def _step(setting: Setting, stage: Stage, workload: Workload, stages: Sequence[Stage]) -> Step:
-    if stage.target.shares:
-        return SharedStep(setting, stage, workload)
+def _step(setting: Setting, stage: Stage, workload: Workload, results: Sequence[str]) -> StageRunner:
+    if stage.target.pattern_source:
+        return SharedStageRunner(setting, stage, workload)
     if stage.target.is_sparse:
-        return AssembledStep(setting, stage, workload, is_result=stage is stages[-1])
-    return Step(setting, stage, workload)
+        return AssembledStageRunner(setting, stage, workload, is_result=stage.target.name in results)
+    return StageRunner(setting, stage, workload)
 
 
 def _copying(setting: Setting, stage: Stage, threads: int) -> Workload:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from sparseauto.errors import CompilerError
 from sparseauto.machine import cpu_signature
-from sparseauto.runtime import cache, toolchain
+from sparseauto.runtime import disk_cache, toolchain
 
 MOST_LOADED = 128
 
@@ -56,11 +56,11 @@ def load(source: str) -> Library:
 def _load(source: str, compiler_setting: str, _folder_setting: str | None) -> Library:
     # Code built for a sanitizer aborts a process without its runtime, so it never stands in for other code.
     sanitizers = [word for word in compiler_setting.split() if word.startswith("-fsanitize")]
-    key = cache.digest(source, sys.platform, cpu_signature(), toolchain.FLAGS, *sanitizers)
+    key = disk_cache.digest(source, sys.platform, cpu_signature(), toolchain.FLAGS, *sanitizers)
     compiler = None
     try:
         compiler = toolchain.find_compiler()
-        own_key = key + cache.digest(compiler.identity)
+        own_key = key + disk_cache.digest(compiler.identity)
         return _cached(own_key) or _built(own_key, compiler, source)
     except CompilerError:
         # What was compiled ahead of time runs where there is no compiler.
@@ -74,14 +74,14 @@ def _load(source: str, compiler_setting: str, _folder_setting: str | None) -> Li
 
 
 def _cached(key: str) -> Library | None:
-    if path := cache.find(key):
+    if path := disk_cache.find(key):
         with suppress(OSError):  # Pruned since, or linked against a C library that is not here.
             return Library(path)
     return None
 
 
 def _built(key: str, compiler: toolchain.Compiler, source: str, retry: bool = True) -> Library:
-    path = cache.store(key, cache.KERNEL, partial(compiler.build, source))
+    path = disk_cache.store(key, disk_cache.KERNEL, partial(compiler.build, source))
     try:
         return Library(path)
     except OSError as error:

@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparseauto.errors import SizeError
+from sparseauto.ir.iteration import keys, tail
+from sparseauto.ir.partition import Writes
 from sparseauto.lowering.kernel import (
     Array,
     Buffer,
@@ -24,13 +26,11 @@ from sparseauto.lowering.kernel import (
     Stride,
     Weight,
 )
-from sparseauto.optimizer.prediction import Workload
 from sparseauto.runtime.buffers import address, empty
 from sparseauto.runtime.frames import Frame
 from sparseauto.runtime.library import Library
 from sparseauto.runtime.support import support
-from sparseauto.scheduling.iteration import keys, tail
-from sparseauto.scheduling.sharing import Writes
+from sparseauto.scheduler.prediction import Workload
 from sparseauto.storage import Level, Tensor
 
 LINE = 64
@@ -52,7 +52,7 @@ class Setting:
         return math.prod(self.extents[index] for index in indices)
 
 
-class Step:
+class StageRunner:
     """A stage with a dense target."""
 
     def __init__(self, setting: Setting, stage: Stage, workload: Workload) -> None:
@@ -140,7 +140,7 @@ class Step:
         return scratch, _lines(address(scratch))
 
 
-class SparseStep(Step):
+class SparseStageRunner(StageRunner):
     def __init__(self, setting: Setting, stage: Stage, workload: Workload) -> None:
         super().__init__(setting, stage, workload)
         self.depth, self.block = len(keys(self.target)), setting.volume(tail(self.target))
@@ -153,7 +153,7 @@ class SparseStep(Step):
         return values
 
 
-class SharedStep(SparseStep):
+class SharedStageRunner(SparseStageRunner):
     """A stage whose target has the pattern of an operand."""
 
     source = 0  # its place among the tensors of a call

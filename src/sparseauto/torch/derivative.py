@@ -17,6 +17,7 @@ from sparseauto.notation.nodes import (
     Product,
     Sum,
     accesses,
+    call,
     free_indices,
     map_accesses,
     map_children,
@@ -101,32 +102,32 @@ def _adjoints(
                 yield from _adjoints(term, adjoint, scope, tiny)
         case Sum(indices, body):
             yield from _adjoints(body, adjoint, scope + indices, tiny)
-        case Call("conj", x):
+        case Call("conj", (x,)):
             yield from _adjoints(x, adjoint if tiny is None else tuple(map(_conjugate, adjoint)), scope, tiny)
-        case Call("abs", x) if tiny is not None:
+        case Call("abs", (x,)) if tiny is not None:
             # The real part of the adjoint, times x / |x|; `tiny` makes that 0 at 0.
-            half_direction = (Constant(0.5), x, Call("reciprocal", Addition((node, Constant(tiny)))))
+            half_direction = (Constant(0.5), x, call("reciprocal", Addition((node, Constant(tiny)))))
             for half in (adjoint, tuple(map(_conjugate, adjoint))):
                 yield from _adjoints(x, half + half_direction, scope, tiny)
-        case Call(function, x) if function not in ("sign", "step"):
+        case Call(function, (x,)) if function not in ("sign", "step"):
             yield from _adjoints(x, times(*_slope(function, x)), scope, tiny)
 
 
 def _slope(function: str, x: Node) -> Factors:
-    minus, y = Constant(-1), Call(function, x)
+    minus, y = Constant(-1), call(function, x)
     slopes: dict[str, Factors] = {
-        "abs": (Call("sign", x),),
+        "abs": (call("sign", x),),
         "exp": (y,),
         "leaky_relu": (
-            Addition((Constant(_LEAKY_SLOPE), Product((Constant(1 - _LEAKY_SLOPE), Call("step", x))))),
+            Addition((Constant(_LEAKY_SLOPE), Product((Constant(1 - _LEAKY_SLOPE), call("step", x))))),
         ),
-        "log": (Call("reciprocal", x),),
-        "reciprocal": (minus, Call("square", y)),
-        "relu": (Call("step", x),),
-        "sigmoid": (y, Call("sigmoid", Product((minus, x)))),
-        "sqrt": (Constant(0.5), Call("reciprocal", y)),
+        "log": (call("reciprocal", x),),
+        "reciprocal": (minus, call("square", y)),
+        "relu": (call("step", x),),
+        "sigmoid": (y, call("sigmoid", Product((minus, x)))),
+        "sqrt": (Constant(0.5), call("reciprocal", y)),
         "square": (Constant(2), x),
-        "tanh": (Addition((Constant(1), Product((minus, Call("square", y))))),),
+        "tanh": (Addition((Constant(1), Product((minus, call("square", y))))),),
     }
     return slopes[function]
 
@@ -136,10 +137,10 @@ def _conjugate(node: Node) -> Node:
     match node:
         case Constant(value):
             return Constant(value.conjugate())
-        case Call("conj", x):
+        case Call("conj", (x,)):
             return x
         case Access() | Call():
-            return Call("conj", node)
+            return call("conj", node)
         case _:
             return map_children(node, _conjugate)
 

@@ -19,10 +19,10 @@ from sparseauto.api.binding import bind
 from sparseauto.api.contract import program_for
 from sparseauto.api.operands import describe
 from sparseauto.api.recent import Recent
+from sparseauto.ir.statements import temporary_names
+from sparseauto.ir.tree import Stmt, leaves, reads
 from sparseauto.notation.nodes import Access, Expression, Node, Product, Sum, accesses, free_indices
 from sparseauto.notation.text import show
-from sparseauto.scheduling.statements import temporary_names
-from sparseauto.scheduling.tree import Stmt, leaves, reads
 from sparseauto.storage import Tensor
 from sparseauto.torch.autograd import Options, as_array, contract, patterns_and_values
 from sparseauto.torch.derivative import summed, with_extents

@@ -1,0 +1,42 @@
+"""The cost model, which is Python, boiled down to a polynomial for each variant that C can evaluate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from sparseauto.aot.emission.runners import Runner
+from sparseauto.aot.refinement import seconds
+from sparseauto.aot.samples import Sample
+from sparseauto.aot.search_spec import SearchSpec
+from sparseauto.ir.polynomial import Monomial, Polynomial, monomial
+from sparseauto.ir.schedule import Schedule
+from sparseauto.notation.nodes import accesses
+
+_UNLIMITED = 2**200  # memory is judged apart from time
+
+
+def fitted_time(question: SearchSpec, runner: Runner, samples: Sequence[Sample]) -> Polynomial:
+    """Seconds, as a sum with no negative term that has the least relative error at `samples`."""
+    from scipy.optimize import nnls  # slow to import, and needed only here
+
+    terms, variant = _terms(question, runner.costed), runner.variant
+    times = [seconds(variant, replace(s.problem, memory_limit=_UNLIMITED)) for s in samples]
+    values = [[float(Polynomial.of([(term, 1)]).exactly(s.sizes)) for term in terms] for s in samples]
+    matrix = np.array(values) / np.array(times)[:, None]
+    scales = matrix.max(axis=0)
+    weights = nnls(matrix / scales, np.ones(len(samples)), maxiter=100 * len(terms))[0] / scales
+    return Polynomial.of((term, Fraction(f"{w:.3e}")) for term, w in zip(terms, weights, strict=True))
+
+
+def _terms(question: SearchSpec, schedule: Schedule) -> list[Monomial]:
+    """Iterations and elements, each also without some of the widths that its innermost loops run over."""
+    terms = [term for term, _ in (schedule.time + schedule.memory).terms]
+    arrays = [access for access in accesses(question.expression.value) if not access.is_sparse]
+    terms += [monomial((index, 1) for index in access.indices) for access in arrays]
+    for index in question.dense_indices:
+        terms += [tuple(power for power in term if power[0] != index) for term in terms]
+    return list(dict.fromkeys([(), *terms]))

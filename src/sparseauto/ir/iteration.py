@@ -1,0 +1,135 @@
+"""Which sparse tensors decide where a statement has work to do."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from functools import lru_cache
+
+import numpy as np
+
+from sparseauto.ir.tree import Assign, Forall, Sequence, Step, Stmt, Where, leaves, target_of
+from sparseauto.notation.nodes import Access, Addition, Call, Constant, Node, Product
+from sparseauto.notation.operators import FUNCTIONS
+
+
+def keys(access: Access) -> tuple[str, ...]:
+    """The indices that select a stored position: all but those of the trailing dense levels."""
+    return access.stored[: len(access.format.levels.rstrip("d"))]
+
+
+def tail(access: Access) -> tuple[str, ...]:
+    """The indices of the dense block that each stored position holds."""
+    return access.stored[len(access.format.levels.rstrip("d")) :]
+
+
+def is_assembled(target: Access) -> bool:
+    """Whether the pattern of `target` only becomes known as it is computed."""
+    return target.is_sparse and target.pattern_source is None
+
+
+def required(node: Node) -> list[Access]:
+    """The sparse accesses without whose entry `node` is zero."""
+    match node:
+        case Access():
+            return [node] if node.is_sparse else []
+        case Product(factors):
+            return list(dict.fromkeys(access for factor in factors for access in required(factor)))
+        case Addition(terms):
+            return _common([required(term) for term in terms])
+        case Call(function, arguments):
+            each = [required(argument) for argument in arguments]
+            found = dict.fromkeys(access for group in each for access in group)
+            return [a for a in found if keeps_zero(function, arguments, [a in group for group in each])]
+        case _:
+            return []
+
+
+def keeps_zero(function: str, arguments: tuple[Node, ...], is_zero: list[bool]) -> bool:
+    """Return whether a call gives zero when the arguments marked in `is_zero` are, whatever the rest are."""
+    known = [
+        0.0 if zero else argument.value.real if isinstance(argument, Constant) else None
+        for argument, zero in zip(arguments, is_zero, strict=True)
+    ]
+    match function, known:
+        case "detach" | "everywhere", _:
+            return False
+        case ("where", [0.0, _, 0.0] | [_, 0.0, 0.0]) | ("prelu", [0.0, _]):
+            return True
+    return None not in known and _is_zero_at(function, tuple(known))
+
+
+@lru_cache(1024)
+def _is_zero_at(function: str, numbers: tuple[float, ...]) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(FUNCTIONS[function].compute(*numbers) == 0)
+
+
+def required_by(stmt: Stmt) -> list[Access]:
+    """The sparse accesses without whose entry `stmt` does nothing, so that loops around it may walk them.
+
+    A target that shares an operand's pattern is one of them.
+    """
+    match stmt:
+        case Assign(target, factors):
+            return required(Product(factors)) + ([target] if target.pattern_source else [])
+        case Forall(body=body):
+            return required_by(body)
+        case Sequence(parts):
+            return _common([required_by(part) for part in parts])
+        case Where(consumer, producer):
+            temporary = target_of(producer).name
+            found = [access for access in required_by(consumer) if access.name != temporary]
+            if is_linear_in(consumer, temporary):
+                found += required_by(producer)
+            return list(dict.fromkeys(found))
+
+
+def walkable(needed: Iterable[Access], index: str, opened: Collection[str]) -> list[Access]:
+    """Those of `needed` whose next level, inside the loops `opened`, lists coordinates of `index`."""
+    found = []
+    for access in needed:
+        path = keys(access)
+        if index in path:
+            level = path.index(index)
+            if access.format.levels[level] != "d" and all(above in opened for above in path[:level]):
+                found.append(access)
+    return found
+
+
+def lead_of(loop: Forall, opened: Collection[str]) -> Access | None:
+    """The tensor whose stored coordinates `loop` walks, or None if it visits every coordinate."""
+    choices = walkable(required_by(loop.body), loop.index, opened)
+    shared = [access.pattern_source for access in choices if access.pattern_source]
+    named = [access for access in choices if access.name == loop.lead]
+    return next(iter(shared + named + choices), None)
+
+
+def arrives_in_order(stmt: Stmt, own: tuple[str, ...]) -> bool:
+    """Whether `stmt` reaches its target's entries in ascending order of the keys `own`."""
+    unsorted = False  # a workspace lists its entries as they came
+    while own:
+        match stmt:
+            case Where(consumer, producer):
+                stmt, unsorted = consumer, unsorted or target_of(producer).is_sparse
+            case Forall(index, body, Step.ONE) if index == own[0] and not unsorted:
+                stmt, own = body, own[1:]
+            case _:
+                return False
+    return True
+
+
+def is_looked_up(stmt: Stmt, access: Access) -> bool:
+    """Whether every use of `access` takes its entry or else zero, so that no code depends on having one."""
+    return all(access not in (leaf.target.pattern_source, *required_by(leaf)) for leaf in leaves(stmt))
+
+
+def is_linear_in(stmt: Stmt, name: str) -> bool:
+    """Whether the tensor `name` reaches the target of `stmt` as a plain factor, outside any function."""
+    for leaf in leaves(stmt):
+        if any(isinstance(factor, Access) and factor.name == name for factor in leaf.factors):
+            return leaf.target == target_of(stmt) or is_linear_in(stmt, leaf.target.name)
+    return False
+
+
+def _common(groups: list[list[Access]]) -> list[Access]:
+    return [access for access in groups[0] if all(access in group for group in groups[1:])]
