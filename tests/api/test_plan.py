@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from oracle import assert_same, check_einsum, random_dense, random_sparse
 
 import sparseauto as sa
-from sparseauto.api import program, tuning
+from sparseauto.api import facts, tuning
 from sparseauto.ir.tree import leaves
 from sparseauto.machine import Machine
 from sparseauto.runtime import toolchain
@@ -26,7 +26,7 @@ def test_the_association_follows_the_sizes():
 
 
 def test_two_large_factors_are_multiplied_before_they_are_gathered(monkeypatch):
-    monkeypatch.setattr(program, "host", lambda: Machine(32, 16, 32 << 10, 512 << 10, 32 << 20))
+    monkeypatch.setattr(facts, "host", lambda: Machine(32, 16, 32 << 10, 512 << 10, 32 << 20))
     rows = 250_000
     columns = np.random.default_rng(0).integers(rows, size=4 * rows, dtype=np.int32)
     starts = np.arange(0, 4 * rows + 1, 4, dtype=np.int32)

@@ -12,7 +12,7 @@ from oracle import assert_same, check_einsum, dense, random_dense, random_sparse
 from reference_kernels import KERNELS, operands_of
 
 import sparseauto as sa
-from sparseauto.api import contract
+from sparseauto.api import choices, contract
 from sparseauto.machine import Machine, host
 from sparseauto.runtime import support
 
@@ -40,8 +40,8 @@ def processor(request, monkeypatch):
     for name, module in list(sys.modules.items()):
         if name.startswith("sparseauto.") and vars(module).get("host") is real:
             monkeypatch.setattr(module, "host", lambda: machine)
-    for table in ("_calls", "_programs"):
-        monkeypatch.setattr(contract, table, contract.Recent(8))
+    monkeypatch.setattr(contract, "_calls", contract.Recent(8))
+    monkeypatch.setattr(choices, "_histories", contract.Recent(8))
     return machine, compiler.split(), (emulator or "").split()
 
 

@@ -152,6 +152,31 @@ def test_a_broken_cc_is_named(monkeypatch, setting, message):
     assert not list(folders.configured().glob("*"))
 
 
+def test_a_cc_that_cannot_compile_does_not_hide_the_next_compiler(tmp_path, monkeypatch):
+    real, tried = toolchain.find_compiler(), tmp_path / "tried"
+    scripts = {"cc": f"echo >> {tried}; exit 1", "clang": f"PATH='{os.environ['PATH']}' exec {real} \"$@\""}
+    for name, script in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert (answer(1), answer(2)) == (1, 2)
+    assert tried.read_text() == "\n"
+
+
+def test_an_interrupt_while_waiting_for_another_thread_blocks_nobody(wrapper, tmp_path):
+    wrapper('touch busy; while [ ! -e go ]; do sleep 0.02; done; exec $cc "$@"')
+    script = f"""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    (thread := threading.Thread(target=answer, args=[1])).start()
+    while not os.path.exists("{tmp_path}/busy"): time.sleep(0.01)
+    try: threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start(); answer(1)
+    except KeyboardInterrupt: open("{tmp_path}/go", "w").close()
+    thread.join()
+    print(answer(1))
+    """
+    assert run(script) == "1"
+
+
 def test_a_broken_cc_is_only_a_warning_when_the_kernel_is_cached(monkeypatch):
     answer(1)
     monkeypatch.setenv("CC", "false")
@@ -288,16 +313,16 @@ def test_importing_and_asking_write_nothing(root):
 def test_the_entry_used_longest_ago_goes_first(monkeypatch, bound, value):
     monkeypatch.setattr(disk_cache, bound, value)
     for key in "ab":
-        disk_cache.remember(key, key * 100)
+        disk_cache.remember(key, key.encode() * 100)
     for path in folders.configured().iterdir():
         os.utime(path, (0, 0))
     disk_cache.recall("a")
-    disk_cache.remember("c", "c" * 100)
-    assert [disk_cache.recall(key) for key in "abc"] == ["a" * 100, None, "c" * 100]
+    disk_cache.remember("c", b"c" * 100)
+    assert [disk_cache.recall(key) for key in "abc"] == [b"a" * 100, None, b"c" * 100]
 
 
 def test_a_record_is_replaced_and_checked():
-    for text in ("one", "zwölf\r\n", "", "one", "one"):
+    for text in (b"one", b"\xff\r\n", b"", b"one", b"one"):
         disk_cache.remember("../key", text)
         assert disk_cache.recall("../key") == text
     [path] = folders.configured().iterdir()
@@ -307,7 +332,7 @@ def test_a_record_is_replaced_and_checked():
 
 def test_clearing_removes_only_our_entries_and_spares_loaded_code(root):
     function = load(4).function("f")
-    disk_cache.remember("key", "text")
+    disk_cache.remember("key", b"text")
     (root / "notes.txt").touch()
     assert disk_cache.info() == disk_cache.CacheInfo(root, 1, 1, kernels()[0].stat().st_size + 4)
     assert disk_cache.clear().kernels == 1

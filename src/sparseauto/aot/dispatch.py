@@ -17,11 +17,13 @@ from sparseauto.aot.variants import Form, Variant
 from sparseauto.api.adoption import adopted
 from sparseauto.api.binding import Binding, bind
 from sparseauto.api.call import PreparedCall
+from sparseauto.api.compiled import Compiled, within_limit
+from sparseauto.api.facts import measured, specialisation
 from sparseauto.api.operands import checked
 from sparseauto.api.options import Options, out_dtype
-from sparseauto.api.program import Program, measured, specialisation, within_limit
 from sparseauto.errors import OperandError
 from sparseauto.formats import Format
+from sparseauto.ir.tracking import tracked
 from sparseauto.pruning.selection import Selector
 from sparseauto.runtime import library
 from sparseauto.scheduler.prediction import Prediction, predict
@@ -93,9 +95,10 @@ class Decision:
         wanted = specialisation(binding, problem, prediction)
         form = Form(bool(wanted.wide), bool(wanted.vast or wanted.hashed))
         spec, kernel = self.variant.lowered(binding, form)
-        root = adopted(self.variant.schedule, binding)
-        program = Program(root, problem, prediction, spec, kernel, library.load(kernel.source))
-        return PreparedCall(binding, within_limit(program, binding, problem.memory_limit))
+        schedule, code = self.variant.schedule, library.load(kernel.source)
+        tree = tracked(adopted(schedule, binding), spec.exact)
+        compiled = Compiled(schedule, tree, problem, prediction, spec, kernel, code)
+        return PreparedCall(binding, within_limit(compiled, binding, problem.memory_limit))
 
 
 def _require_kinds(formats: dict[str, Format], operands: Sequence[Any]) -> None:

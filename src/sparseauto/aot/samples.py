@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.aot.variants import Widths
 from sparseauto.api.binding import WIDEST
-from sparseauto.api.program import measured
+from sparseauto.api.facts import measured
 from sparseauto.ir.iteration import tail
 from sparseauto.notation.nodes import Access, accesses
 from sparseauto.pruning.region import inferred

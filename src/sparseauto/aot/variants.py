@@ -12,6 +12,7 @@ from sparseauto.api.binding import Binding
 from sparseauto.api.inputs import Kind
 from sparseauto.errors import OperandTypeError
 from sparseauto.ir.schedule import Schedule
+from sparseauto.ir.tracking import tracked
 from sparseauto.ir.tree import leaves
 from sparseauto.lowering.kernel import Kernel, Specialisation
 from sparseauto.lowering.program import lower_program
@@ -59,7 +60,7 @@ class Variant:
             hashed=tensors if form.is_vast else frozenset(),
             exact=len(list(accesses(binding.expression.value))) <= 2,
         )
-        return spec, lower_program(root, spec)
+        return spec, lower_program(tracked(root, spec.exact), spec)
 
 
 def is_wide(index_dtype: DTypeLike) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparseauto.api.binding import Binding, Result
+from sparseauto.api.compiled import Compiled
 from sparseauto.api.inputs import Kind
-from sparseauto.api.program import Program
 from sparseauto.errors import OperandError
 from sparseauto.formats import Format
 from sparseauto.notation.nodes import Access
@@ -18,13 +18,13 @@ from sparseauto.storage import Level, Tensor, to_family
 
 
 class PreparedCall:
-    """A program made ready for operands with the keys of those in `binding`."""
+    """Compiled code, made ready for operands with the keys of those in `binding`."""
 
-    def __init__(self, binding: Binding, program: Program) -> None:
-        self._binding, self._launch = binding, program.launch(binding)
-        inputs, dtype, threads = binding.inputs, binding.kernel_dtype, program.problem.threads
+    def __init__(self, binding: Binding, compiled: Compiled) -> None:
+        self._binding, self._launch = binding, compiled.launch(binding)
+        inputs, dtype, threads = binding.inputs, binding.kernel_dtype, compiled.problem.threads
         self._readers = [
-            (inputs[name].position, inputs[name].reader(format, dtype, program.needs_order(name), threads))
+            (inputs[name].position, inputs[name].reader(format, dtype, compiled.needs_order(name), threads))
             for name, format in self._launch.inputs
         ]
         self._finishers = [

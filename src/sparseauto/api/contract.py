@@ -7,11 +7,11 @@ from typing import Any
 
 from numpy.typing import DTypeLike, NDArray
 
-from sparseauto.api.binding import Binding, bind, parsed
+from sparseauto import pipeline
+from sparseauto.api.binding import parsed
 from sparseauto.api.call import PreparedCall
 from sparseauto.api.operands import describe
 from sparseauto.api.options import Options, out_dtype
-from sparseauto.api.program import Program, best_program, family_of, measured
 from sparseauto.api.recent import Recent
 from sparseauto.errors import NotationError, OperandError, OperandTypeError
 from sparseauto.formats import Format
@@ -20,7 +20,6 @@ from sparseauto.notation.subscripts import OPERAND_NAMES, split_call
 from sparseauto.runtime.threads import limit
 
 _calls = Recent[PreparedCall](256)
-_programs = Recent[Program](128)
 
 
 def einsum(
@@ -93,17 +92,6 @@ def _contract(text: str, operands: Sequence[Any], out: NDArray[Any] | None, sett
         if not operands and not is_formula(text):
             raise NotationError("give the subscripts and at least one operand")
         options = Options(*settings).checked()
-        binding = bind(text, operands, options, out_dtype(out))
-        call = _calls.keep(key, PreparedCall(binding, program_for(binding, operands, options)))
+        choice = pipeline.prepare(text, operands, options, out_dtype(out))
+        call = _calls.keep(key, PreparedCall(choice.binding, choice.compiled))
     return call(operands, out)
-
-
-def program_for(binding: Binding, operands: Sequence[Any], options: Options) -> Program:
-    """The best program for these operands; one that was found for operands like them serves again."""
-    threads = options.threads or limit()
-    key = family_of(binding), threads, options.memory_limit
-    program = _programs.get(key)
-    if program is None or program.temporary_bytes(binding) > program.problem.memory_limit:
-        with measured(binding, operands, threads, options.memory_limit) as problem:
-            program = _programs.keep(key, best_program(binding, problem))
-    return program

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from textwrap import indent
 
 from sparseauto.api.binding import Binding
+from sparseauto.api.compiled import Compiled
 from sparseauto.api.inputs import Kind
-from sparseauto.api.program import Program
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.tree import Forall, Step, Stmt, Where, branches, reads, target_of
 from sparseauto.notation.text import show
@@ -32,8 +32,7 @@ class Cost:
 
 def explanation(
     binding: Binding,
-    program: Program,
-    schedule: Schedule,
+    compiled: Compiled,
     cost: Cost,
     unfused: Cost,
     others: Sequence[tuple[Schedule, Cost]],
@@ -41,10 +40,10 @@ def explanation(
     extents = ", ".join(f"{index} = {extent:,}" for index, extent in binding.extents.items())
     kind = "sparse" if binding.is_sparse else "dense"
     sections = {
-        "Loop nest": str(schedule).splitlines(),
-        "Temporaries": list(_temporaries(binding, program.root, {})),
-        "Conversions": list(dict.fromkeys(_conversions(binding, program))),
-        "Threads": list(_threads(program)),
+        "Loop nest": str(Schedule(binding.expression, compiled.tree)).splitlines(),
+        "Temporaries": list(_temporaries(binding, compiled.tree, {})),
+        "Conversions": list(dict.fromkeys(_conversions(binding, compiled))),
+        "Threads": list(_threads(compiled)),
         "Predicted cost": [f"this plan: {cost}", f"unfused nest: {unfused}"],
         "Runners-up": [f"{its.seconds * 1e3:.3g} ms: {other.brackets()}" for other, its in others],
     }
@@ -68,8 +67,8 @@ def _temporaries(binding: Binding, stmt: Stmt, tiles: dict[str, int]) -> Iterato
             yield f"{show(temporary)}: {size}, {'for each thread' if tiles else 'computed whole'}"
 
 
-def _conversions(binding: Binding, program: Program) -> Iterator[str]:
-    for access in reads(program.root):
+def _conversions(binding: Binding, compiled: Compiled) -> Iterator[str]:
+    for access in reads(compiled.tree):
         given = binding.inputs.get(access.name)
         if given is None:
             continue
@@ -78,13 +77,13 @@ def _conversions(binding: Binding, program: Program) -> Iterator[str]:
             yield f"{access.name}: given the kernel's dtype and modes, {when}"
         if access.format != given.format or given.kind is Kind.LOOSE:
             yield f"{access.name}: stored as {access.format}, {when}"
-        elif access.name in program.spec.packed:
+        elif access.name in compiled.spec.packed:
             yield f"{access.name}: copied to start on a cache line, on each call, unless it does already"
 
 
-def _threads(program: Program) -> Iterator[str]:
-    for stage in program.kernel.stages:
-        load, name = program.prediction.workloads.get(stage.target.name), stage.target.name
+def _threads(compiled: Compiled) -> Iterator[str]:
+    for stage in compiled.kernel.stages:
+        load, name = compiled.prediction.workloads.get(stage.target.name), stage.target.name
         if load and load.threads > 1:
             how = stage.sharing.writes.value
             yield f"{name}: {load.threads} threads share {load.chunks} chunks of {stage.sharing.index}; {how}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
+from sparseauto.runtime.threads import limit
 from sparseauto.storage.tensors import number_dtype
 
 MOST_THREADS = 1024
@@ -22,6 +23,11 @@ class Options(NamedTuple):
     memory_limit: int | None = None
     order: str | None = "K"
     casting: Any = "safe"
+
+    @property
+    def thread_count(self) -> int:
+        """The most threads that a call may use now."""
+        return self.threads or limit()
 
     def checked(self) -> Options:
         order = self.order or "K"

@@ -8,17 +8,20 @@ from typing import Any
 
 from numpy.typing import DTypeLike, NDArray
 
+from sparseauto import pipeline
+from sparseauto.api import choices
 from sparseauto.api.adoption import adopted
 from sparseauto.api.binding import Binding, bind
 from sparseauto.api.call import PreparedCall
-from sparseauto.api.contract import in_order, program_for
+from sparseauto.api.compiled import Compiled, within_limit
+from sparseauto.api.contract import in_order
 from sparseauto.api.explanation import Cost, explanation
+from sparseauto.api.facts import measured
 from sparseauto.api.inputs import Kind
 from sparseauto.api.operands import describe
 from sparseauto.api.options import Options, out_dtype
-from sparseauto.api.program import Program, compiled, family_of, measured, within_limit
 from sparseauto.api.recent import Recent
-from sparseauto.api.tuning import tuned_program
+from sparseauto.api.tuning import fastest
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
 from sparseauto.ir.schedule import Schedule
@@ -29,7 +32,6 @@ from sparseauto.notation.subscripts import split_call
 from sparseauto.runtime.threads import limit
 from sparseauto.scheduler.prediction import predict
 from sparseauto.scheduler.problem import Problem
-from sparseauto.scheduler.products import search
 
 
 def plan(
@@ -62,32 +64,27 @@ def plan(
     binding = bind(subscripts, given, options, out_dtype(out))
     if out is not None:
         options = options._replace(dtype=binding.dtype, format="dense")
-    if schedule is None and not tune:
-        return Plan(subscripts, options, binding, program_for(binding, given, options))
-    with measured(binding, given, options.threads or limit(), options.memory_limit) as problem:
-        if schedule is None:
-            return Plan(subscripts, options, binding, tuned_program(binding, problem, given))
-        program = compiled(binding, problem, adopted(schedule, binding))
-        return Plan(
-            subscripts, options, binding, within_limit(program, binding, problem.memory_limit), schedule
-        )
+    if tune:
+        compiled = choices.tuned(binding, options, lambda wanted: fastest(wanted, given, options))
+    elif schedule is None:
+        compiled = pipeline.chosen(binding, given, options)
+    else:
+        fitted = Schedule(binding.expression, adopted(schedule, binding))
+        with measured(binding, given, options.thread_count, options.memory_limit) as problem:
+            compiled = within_limit(pipeline.build(binding, problem, fitted), binding, problem.memory_limit)
+    return Plan(subscripts, options, binding, compiled, schedule or compiled.schedule)
 
 
 class Plan:
     """A compiled contraction. Call it with any operands of the planned formats, dtype and widths."""
 
     def __init__(
-        self,
-        text: str,
-        options: Options,
-        binding: Binding,
-        program: Program,
-        schedule: Schedule | None = None,
+        self, text: str, options: Options, binding: Binding, compiled: Compiled, schedule: Schedule
     ) -> None:
-        self._text, self._options, self._binding, self._program = text, options, binding, program
-        self._schedule = schedule or Schedule(binding.expression, program.root)
-        self._programs, self._calls = Recent[Program](16), Recent[PreparedCall](64)
-        self._programs.keep((family_of(binding), program.problem.threads), program)
+        self._text, self._options, self._binding, self._compiled = text, options, binding, compiled
+        self._schedule = schedule  # as the user wrote it, if they did
+        self._variants, self._calls = Recent[Compiled](16), Recent[PreparedCall](64)
+        self._variants.keep((choices.family_of(binding), compiled.problem.threads), compiled)
 
     def __call__(self, /, *operands: Any, out: NDArray[Any] | None = None, **named: Any) -> Any:
         given, keys = describe(in_order(self._text, operands, named) if named else operands)
@@ -103,18 +100,17 @@ class Plan:
     @property
     def source(self) -> str:
         """The generated C."""
-        return self._program.kernel.source
+        return self._compiled.kernel.source
 
     @cached_property
     def cost(self) -> Cost:
-        prediction, size = self._program.prediction, self._program.temporary_bytes(self._binding)
+        prediction, size = self._compiled.prediction, self._compiled.temporary_bytes(self._binding)
         return Cost(round(prediction.iterations), size, prediction.seconds)
 
     def alternatives(self, count: int = 5) -> list[tuple[Schedule, Cost]]:
         """The search's best `count` schedules for the planned operands, best first, with their costs."""
-        binding = self._binding
-        roots = search(binding.expression, self._program.problem, binding.is_sparse, max(count, 1))[:count]
-        return [(Schedule(binding.expression, root), self._predicted(root)) for root in roots]
+        schedules = pipeline.candidates(self._binding, self._compiled.problem, max(count, 1))[:count]
+        return [(schedule, self._predicted(schedule.root)) for schedule in schedules]
 
     def explain(self) -> str:
         """The loop nest, temporaries and conversions, and the cost beside the unfused nest's and others'."""
@@ -125,24 +121,17 @@ class Plan:
         }
         plain = self._predicted(unfused(binding.expression.with_formats(formats)))
         others = [pair for pair in self.alternatives(4) if pair[0] != self._schedule][:3]
-        return explanation(binding, self._program, self._schedule, self.cost, plain, others)
+        return explanation(binding, self._compiled, self.cost, plain, others)
 
     def __repr__(self) -> str:
         return f"<Plan {self._text!r}: {self._schedule.brackets()}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        program = self._program
-        return _rebuilt, (
-            self._text,
-            self._options,
-            self._binding,
-            program.problem,
-            program.root,
-            self._schedule,
-        )
+        problem, fitted = self._compiled.problem, self._compiled.schedule
+        return _rebuilt, (self._text, self._options, self._binding, problem, fitted, self._schedule)
 
     def _predicted(self, root: Stmt) -> Cost:
-        prediction = predict(root, self._program.problem)
+        prediction = predict(root, self._compiled.problem)
         return Cost(round(prediction.iterations), round(prediction.temporary_bytes), prediction.seconds)
 
     def _prepared(self, operands: list[Any], threads: int, out: NDArray[Any] | None) -> PreparedCall:
@@ -161,16 +150,14 @@ class Plan:
                 )
             bind(self._text, operands, options._replace(dtype=binding.dtype, format=None), out_dtype(out))
         binding = replace(binding, expression=replace(binding.expression, result=planned.expression.result))
-        key = family_of(binding), threads
-        program = self._programs.get(key)
-        if program is None:
+        key = choices.family_of(binding), threads
+        compiled = self._variants.get(key)
+        if compiled is None:
             with measured(binding, operands, threads, options.memory_limit) as problem:
                 # The same copies are made as for the planned operands, so the same kernel serves.
-                program = compiled(
-                    binding, replace(problem, packed=self._program.spec.packed), self._program.root
-                )
-            self._programs.keep(key, program)
-        return PreparedCall(binding, within_limit(program, binding, program.problem.memory_limit))
+                settled = replace(problem, packed=self._compiled.spec.packed)
+                compiled = self._variants.keep(key, pipeline.build(binding, settled, self._compiled.schedule))
+        return PreparedCall(binding, within_limit(compiled, binding, compiled.problem.memory_limit))
 
 
 def _require_fit(planned: Binding, binding: Binding) -> None:
@@ -197,7 +184,8 @@ def _require_fit(planned: Binding, binding: Binding) -> None:
 
 
 def _rebuilt(
-    text: str, options: Options, binding: Binding, problem: Problem, root: Stmt, schedule: Schedule
+    text: str, options: Options, binding: Binding, problem: Problem, fitted: Schedule, schedule: Schedule
 ) -> Plan:
     """An unpickled plan compiles its schedule for the processor that it finds itself on."""
-    return Plan(text, options, binding, compiled(binding, replace(problem, machine=host()), root), schedule)
+    compiled = pipeline.build(binding, replace(problem, machine=host()), fitted)
+    return Plan(text, options, binding, compiled, schedule)

@@ -69,19 +69,23 @@ def store(key: str, suffix: str, make: Callable[[Path], bytes]) -> Path:
         ) from error
 
 
-def remember(key: str, text: str) -> None:
-    """Keep `text`, in place of any earlier one, for later processes on this kind of CPU."""
+def remember(key: str, content: bytes) -> None:
+    """Keep `content`, in place of any earlier one, for later processes on this kind of CPU.
+
+    A record only saves time, so a cache that cannot be written is no fault.
+    """
     key = _record_key(key)
-    path = store(key, _RECORD, lambda _: text.encode())
-    for earlier in set(_names(path.parent, key)) - {path.name}:
-        _remove(path.parent / earlier)
+    with suppress(OSError):
+        path = _publish(folders.writable(), key, _RECORD, lambda _: content)
+        for earlier in set(_names(path.parent, key)) - {path.name}:
+            _remove(path.parent / earlier)
 
 
-def recall(key: str) -> str | None:
-    """The text last remembered under `key`, if the cache still has it."""
+def recall(key: str) -> bytes | None:
+    """Return what was last remembered under `key`, if the cache still has it intact."""
     path = find(_record_key(key))
     try:
-        return path.read_bytes().decode() if path else None
+        return path.read_bytes() if path else None
     except OSError:
         return None
 

@@ -5,11 +5,12 @@ import ctypes
 import os
 import sys
 import threading
+import time
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 from sparseauto.errors import CompilerError
@@ -21,9 +22,9 @@ MOST_LOADED = 128
 _Function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 
 # Threads that want the same source take turns, so that only the first compiles it.
-_TURNS = 64
-_turns: dict[int, threading.Lock] = {}
+_turns: dict[str, object] = {}
 os.register_at_fork(after_in_child=_turns.clear)
+_POLL_SECONDS = 0.002
 
 
 class Library:
@@ -47,9 +48,28 @@ class Library:
 
 
 def load(source: str) -> Library:
-    """The library built from `source`. It is compiled only if no cache has it."""
-    with _turns.setdefault(hash(source) % _TURNS, threading.Lock()):
+    """Return the library built from `source`. It is compiled only if no cache has it."""
+    # Not a lock: Ctrl-C can strike between taking one and entering the block that would release it.
+    turn = object()
+    try:
+        while _turns.setdefault(source, turn) is not turn:
+            time.sleep(_POLL_SECONDS)
         return _load(source, os.environ.get("CC", ""), os.environ.get("SPARSEAUTO_CACHE_DIR"))
+    finally:
+        if _turns.get(source) is turn:
+            del _turns[source]
+
+
+@cache
+def in_background(loader: Callable[[], object]) -> None:
+    """Run `loader` on another thread, once, so that the code which it loads is there when it is needed."""
+
+    def quietly() -> None:
+        with suppress(Exception):  # Whoever needs the code meets the same fault, and reports it.
+            loader()
+
+    with suppress(RuntimeError):  # There is no room for a thread.
+        threading.Thread(target=quietly, name="sparseauto-compile").start()
 
 
 @lru_cache(MOST_LOADED)
@@ -57,20 +77,34 @@ def _load(source: str, compiler_setting: str, _folder_setting: str | None) -> Li
     # Code built for a sanitizer aborts a process without its runtime, so it never stands in for other code.
     sanitizers = [word for word in compiler_setting.split() if word.startswith("-fsanitize")]
     key = disk_cache.digest(source, sys.platform, cpu_signature(), toolchain.FLAGS, *sanitizers)
-    compiler = None
+    compilers = []
     try:
-        compiler = toolchain.find_compiler()
-        own_key = key + disk_cache.digest(compiler.identity)
-        return _cached(own_key) or _built(own_key, compiler, source)
+        compilers = toolchain.find_compilers()
+        return _from_any(compilers, key, source)
     except CompilerError:
         # What was compiled ahead of time runs where there is no compiler.
         library = _cached(key)
         if library is None:
             raise
-    if compiler:
-        message = f"the C compiler `{compiler}` fails, so a cached kernel from another compiler is used"
+    if compilers:
+        message = f"the C compiler `{compilers[0]}` fails, so a cached kernel from another compiler is used"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return library
+
+
+def _from_any(compilers: list[toolchain.Compiler], key: str, source: str) -> Library:
+    """Return the library from the first compiler that works. If none does, raise the first one's error."""
+    errors = []
+    for compiler in compilers:
+        own_key = key + disk_cache.digest(compiler.identity)
+        try:
+            library = _cached(own_key) or _built(own_key, compiler, source)
+        except CompilerError as error:
+            errors.append(error)
+        else:
+            toolchain.broken.update(compilers[: len(errors)])
+            return library
+    raise errors[0]
 
 
 def _cached(key: str) -> Library | None:

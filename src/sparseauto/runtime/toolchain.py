@@ -80,17 +80,28 @@ class Compiler:
         return ["-nostdlib", *(["-Wl,-undefined,dynamic_lookup"] if sys.platform == "darwin" else [])]
 
 
-def find_compiler() -> Compiler:
-    """$CC if it is set, else the system's compiler, else that of the `ziglang` package."""
+# The compilers that failed on a source which another one could build.
+broken: set[Compiler] = set()
+
+
+def find_compilers() -> list[Compiler]:
+    """Return the compilers to try, in order: $CC alone if it is set, else the system's, then `ziglang`'s."""
     if setting := os.environ.get("CC", "").strip():
-        return _named_compiler(setting)
-    for name in ("cc", "gcc", "clang"):
-        if program := shutil.which(name):
-            return Compiler((program,))
+        return [_named_compiler(setting)]
+    found: dict[str, Compiler] = {}
+    for program in filter(None, map(shutil.which, ("cc", "gcc", "clang"))):
+        found.setdefault(os.path.realpath(program), Compiler((program,)))
     package = importlib.util.find_spec("ziglang")
-    if package and package.origin and (program := shutil.which(Path(package.origin).with_name("zig"))):
-        return Compiler((str(program), "cc"))
-    raise CompilerError(f"no C compiler was found: {_INSTALL}")
+    if package and package.origin and (zig := shutil.which(Path(package.origin).with_name("zig"))):
+        found["zig"] = Compiler((str(zig), "cc"))
+    if not found:
+        raise CompilerError(f"no C compiler was found: {_INSTALL}")
+    return sorted(found.values(), key=broken.__contains__)
+
+
+def find_compiler() -> Compiler:
+    """Return the compiler that is tried first."""
+    return find_compilers()[0]
 
 
 def _named_compiler(setting: str) -> Compiler:

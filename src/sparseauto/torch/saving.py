@@ -16,13 +16,13 @@ import torch
 
 from sparseauto.api import options as api_options
 from sparseauto.api.binding import bind
-from sparseauto.api.contract import program_for
 from sparseauto.api.operands import describe
 from sparseauto.api.recent import Recent
 from sparseauto.ir.statements import temporary_names
 from sparseauto.ir.tree import Stmt, leaves, reads
 from sparseauto.notation.nodes import Access, Expression, Node, Product, Sum, accesses, free_indices
 from sparseauto.notation.text import show
+from sparseauto.pipeline import chosen
 from sparseauto.storage import Tensor
 from sparseauto.torch.autograd import Options, as_array, contract, patterns_and_values
 from sparseauto.torch.derivative import summed, with_extents
@@ -86,7 +86,7 @@ def _halves(text: str, arrays: list[Any], wanted: tuple[bool, ...], options: Opt
     def gradients(factors: tuple[Node, ...]) -> int:
         return sum(wanted[names.index(access.name)] for access in accesses(Product(factors)))
 
-    for sources in _sources(program_for(binding, arrays, settings).root):
+    for sources in _sources(chosen(binding, arrays, settings).schedule.root):
         inside = tuple(f for f in value.body.factors if (used := _names(f)) and used <= sources)
         outside = tuple(f for f in value.body.factors if f not in inside)
         later = {*result.indices, *free_indices(Product(outside))}

@@ -1,0 +1,191 @@
+"""Which compiled schedule serves a call: one from earlier, one from disk, or a new one.
+
+Calls that differ only in their sizes share a history. While sizes repeat, each new size gets a search of its
+own and a kernel with its widths compiled in. Once they stop repeating, a stand-in serves: a schedule that was
+chosen for sizes nearby, with a kernel that takes the changing widths as arguments. A size then gets its own
+kernel only when it has proved stable, or has run long enough to pay for one.
+
+Warm calls do not come here. A lease brings one back now and then, and those visits are the sample from which
+stability is judged. Only predicted times are used, so a program makes the same choices on every run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from sparseauto.api import records
+from sparseauto.api.binding import Binding
+from sparseauto.api.compiled import Compiled
+from sparseauto.api.options import Options
+from sparseauto.api.recent import Recent
+
+_PATIENCE = 3  # sizes in a row that get their own search without being seen again
+_TRIAL = 2  # calls after which a new choice comes back, to show whether its sizes repeat
+_STABLE = 3  # visits in a row with one size
+_WORTH = 1.0  # seconds in a stand-in, after which a kernel of its own would have paid
+_LONGEST_LEASE, _LEASE_SECONDS = 256, 0.02
+_SLACK = 1.3  # a choice serves its own power of two, and sizes within this factor
+_REACH = 4.0  # a stand-in serves sizes within this factor
+_MOST_KNOWN = 64
+_WIDE = 2**31 - 1  # from this size on, kernels have 64-bit indices
+
+Range = tuple[int, int]  # both ends included
+Make = Callable[[Binding], Compiled]
+
+
+class Choice(NamedTuple):
+    """The code for a call, and the later calls that may use it without asking again."""
+
+    binding: Binding
+    compiled: Compiled
+    extents: Mapping[str, Range]  # for each index
+    entries: Mapping[str, Range]  # for each input
+    lease: int | None  # the most calls, if there is a limit
+
+
+@dataclass(slots=True)
+class _Known:
+    binding: Binding  # the one that it was chosen for
+    compiled: Compiled
+
+    def offered(self, binding: Binding, factor: float, lease: int | None) -> Choice | None:
+        """Return this as the choice for `binding`, if it fits and no size is further off than `factor`."""
+        own = self.binding
+        extents = {index: _around(extent, factor) for index, extent in own.extents.items()}
+        extents |= {index: (width, width) for index, width in own.widths}
+        entries = {name: _around(given.entries, factor) for name, given in own.inputs.items()}
+        ranges = zip([*extents.values(), *entries.values()], _sizes(binding), strict=True)
+        if not all(least <= size <= most for (least, most), size in ranges):
+            return None
+        binding = replace(binding, widths=own.widths)
+        if self.compiled.temporary_bytes(binding) > self.compiled.problem.memory_limit:
+            return None
+        return Choice(binding, self.compiled, extents, entries, lease)
+
+
+class _History:
+    """The calls of one expression on operands of one kind. Threads share it; a race only repeats work."""
+
+    def __init__(self) -> None:
+        self.known: list[_Known] = []  # newest first
+        self.fleeting = 0  # how many of the newest were made since sizes last repeated
+        self.spent = Recent[float](256)  # seconds in stand-ins, by family
+        self.last: Hashable = None
+        self.streak = self.lease = 0
+
+    def own(self, binding: Binding) -> Choice | None:
+        """Return a choice that was made for these widths and about these sizes."""
+        for known in self.known:
+            if known.binding.widths == binding.widths and (choice := known.offered(binding, _SLACK, None)):
+                if _sizes(known.binding) == _sizes(binding):
+                    self.fleeting = 0
+                return choice
+        return None
+
+    def add(self, binding: Binding, compiled: Compiled) -> _Known:
+        known = _Known(binding, compiled)
+        self.known = [known, *self.known[: _MOST_KNOWN - 1]]
+        return known
+
+    def has_earned(self, binding: Binding) -> bool:
+        """Count a visit that a stand-in could serve, and tell whether its sizes now deserve their own."""
+        family = family_of(binding)
+        self.streak = self.streak + 1 if family == self.last else 1
+        self.lease = 1 if self.streak > 1 else min(2 * self.lease or 1, _LONGEST_LEASE)
+        self.last = family
+        return self.streak >= _STABLE or self.spent.get(family, 0.0) >= _WORTH
+
+    def stand_in(self, binding: Binding, obtain: Make) -> Choice:
+        """Return a choice for sizes nearby. If there is none, make one without the widths that change."""
+        choice = next(filter(None, (known.offered(binding, _REACH, 1) for known in self.known)), None)
+        if choice is None:
+            recent = [known.binding.widths for known in self.known[:_PATIENCE]]
+            steady = tuple(width for width in binding.widths if all(width in widths for widths in recent))
+            general = replace(binding, widths=steady)
+            choice = _offer(self.add(general, obtain(general)), _REACH, 1)
+        seconds = choice.compiled.prediction.seconds
+        lease = max(1, min(self.lease, int(_LEASE_SECONDS / max(seconds, 1e-9))))
+        self.spent.keep(self.last, self.spent.get(self.last, 0.0) + lease * seconds)
+        return choice._replace(lease=lease)
+
+
+_histories = Recent[_History](256)
+
+
+def for_call(binding: Binding, options: Options, make: Make) -> Choice:
+    """Return the choice for one call of many. `make` is asked only if no cache has an answer."""
+    history = _history(binding, options)
+    if choice := history.own(binding):
+        return choice
+    if history.fleeting >= _PATIENCE and not history.has_earned(binding):
+        return history.stand_in(binding, lambda general: _obtained(general, options, make))
+    history.fleeting += 1
+    return _offer(history.add(binding, _obtained(binding, options, make)), _SLACK, _TRIAL)
+
+
+def for_plan(binding: Binding, options: Options, make: Make) -> Compiled:
+    """Return the best schedule for these very widths, never a stand-in."""
+    history = _history(binding, options)
+    if choice := history.own(binding):
+        return choice.compiled
+    return history.add(binding, _obtained(binding, options, make)).compiled
+
+
+def tuned(binding: Binding, options: Options, make: Make) -> Compiled:
+    """Return the schedule that timing found for these exact sizes, in this process or an earlier one."""
+    return _obtained(binding, options, make, ("tuned", _sizes(binding)))
+
+
+def forget() -> None:
+    """Drop every choice that is held in memory."""
+    _histories.clear()
+
+
+def family_of(binding: Binding) -> Hashable:
+    """Return a key that is equal for bindings with the same widths, and sizes in the same powers of two."""
+    return _signature(binding), binding.widths, tuple(size.bit_length() for size in _sizes(binding))
+
+
+def _signature(binding: Binding) -> Hashable:
+    """Return all that decides the schedule and the C text, except for sizes."""
+    inputs = tuple(
+        (replace(given, entries=0, strides=None), given.strides is None, given.is_scattered)
+        for given in binding.inputs.values()
+    )
+    kinds = tuple(result.is_sparse for result in binding.results)
+    return binding.expression, binding.kernel_dtype, kinds, inputs, tuple(binding.extents)
+
+
+def _sizes(binding: Binding) -> tuple[int, ...]:
+    return *binding.extents.values(), *(given.entries for given in binding.inputs.values())
+
+
+def _history(binding: Binding, options: Options) -> _History:
+    key = _signature(binding), options.thread_count, options.memory_limit
+    return _histories.get(key) or _histories.keep(key, _History())
+
+
+def _obtained(binding: Binding, options: Options, make: Make, label: Hashable = None) -> Compiled:
+    """Return the record on disk, or else make it."""
+    question = family_of(binding), options.thread_count, options.memory_limit, label
+    compiled = records.find(question)
+    if compiled is None or compiled.temporary_bytes(binding) > compiled.problem.memory_limit:
+        records.save(question, compiled := make(binding))
+    return compiled
+
+
+def _offer(known: _Known, factor: float, lease: int) -> Choice:
+    choice = known.offered(known.binding, factor, lease)
+    assert choice, "a choice fits the call that it was made for"
+    return choice
+
+
+def _around(size: int, factor: float) -> Range:
+    """Return the power of two around `size`, widened to `factor` on each side. 0 and 1 stand alone."""
+    if size < 2:
+        return size, size
+    power = 1 << (size.bit_length() - 1)
+    least, most = max(2, min(power, int(size / factor))), max(2 * power - 1, int(size * factor))
+    return (least, min(most, _WIDE - 1)) if size < _WIDE else (max(least, _WIDE), min(most, 2**63 - 1))

@@ -1,0 +1,81 @@
+"""What the scheduler and lowering are told about the operands."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from sparseauto.api.binding import Binding
+from sparseauto.api.inputs import Kind
+from sparseauto.lowering.kernel import Specialisation
+from sparseauto.machine import available_memory, host
+from sparseauto.notation.nodes import accesses
+from sparseauto.scheduler.prediction import Prediction
+from sparseauto.scheduler.problem import Problem
+from sparseauto.scheduler.summary import Summary
+
+_MANY_ENTRIES = 2**27  # estimated; beyond this a temporary may need 64-bit positions
+
+
+@contextmanager
+def measured(
+    binding: Binding, operands: Sequence[Any], threads: int, memory_limit: int | None
+) -> Iterator[Problem]:
+    """Yield the scheduler's `Problem`. On exit, release its references to the operands."""
+    inputs = binding.inputs
+    patterns = {
+        name: Summary(given.pattern(operands[given.position]))
+        for name, given in inputs.items()
+        if not given.format.is_dense
+    }
+    try:
+        yield Problem(
+            extents=binding.extents,
+            widths=frozenset(dict(binding.widths)),
+            dtype=binding.kernel_dtype,
+            formats={name: given.format for name, given in inputs.items()},
+            patterns=patterns,
+            machine=host(),
+            threads=threads,
+            memory_limit=available_memory() // 2 if memory_limit is None else memory_limit,
+            operand_bytes=_elements(binding) * binding.kernel_dtype.itemsize,
+            kept=frozenset(name for name, given in inputs.items() if given.kind is Kind.TENSOR),
+            rebuilt=frozenset(name for name, given in inputs.items() if given.kind is Kind.LOOSE),
+            scattered=frozenset(name for name, given in inputs.items() if given.is_scattered),
+            # With two operands, an entry that is not stored must never meet a NaN.
+            exact=len(list(accesses(binding.expression.value))) <= 2,
+        )
+    finally:
+        for summary in patterns.values():
+            summary.release()
+
+
+def _elements(binding: Binding) -> float:
+    arrays = [a for a in accesses(binding.expression.value) if not a.is_sparse]
+    arrays += [] if binding.is_sparse else [binding.expression.result]
+    dense = sum(math.prod(float(binding.extents[index]) for index in access.indices) for access in arrays)
+    return dense + 2 * sum(given.entries for given in binding.inputs.values())
+
+
+def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -> Specialisation:
+    """Return all that the C text depends on beside the tree."""
+    inputs = binding.inputs
+    wide = {name for name, given in inputs.items() if given.is_wide}
+    is_large = any(extent >= 2**31 - 1 for extent in binding.extents.values())
+    wide |= {name for name, load in prediction.workloads.items() if is_large or load.entries > _MANY_ENTRIES}
+    return Specialisation(
+        dtype=problem.dtype,
+        vector_bytes=problem.machine.vector_bytes,
+        registers=problem.machine.registers,
+        widths=binding.widths,
+        given=tuple((name, given.format) for name, given in inputs.items() if given.kind is Kind.ARRAY),
+        strided=frozenset(name for name, given in inputs.items() if given.strides),
+        scattered=problem.scattered,
+        packed=prediction.packed,
+        wide=frozenset(wide),
+        vast=frozenset(index for index in binding.extents if problem.is_vast([index])),
+        hashed=prediction.hashed,
+        exact=problem.exact,
+    )

@@ -1,0 +1,66 @@
+"""The way from text and operands to loaded code. Each stage is called here, in turn.
+
+    text ─parse, bind─▶ binding ─measure─▶ problem ─search─▶ schedule ─rewrite, check─▶ tree
+         ─lower─▶ C ─compile─▶ library
+
+`api.call` then launches the library, and `api.choices` remembers what came out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from sparseauto import scheduler
+from sparseauto.api import choices
+from sparseauto.api.binding import Binding, bind
+from sparseauto.api.compiled import Compiled, within_limit
+from sparseauto.api.dtypes import DType
+from sparseauto.api.facts import measured, specialisation
+from sparseauto.api.options import Options
+from sparseauto.ir.schedule import Schedule
+from sparseauto.ir.tracking import tracked
+from sparseauto.lowering.program import lower_program
+from sparseauto.runtime import library
+from sparseauto.runtime.support import support
+from sparseauto.scheduler.prediction import predict
+from sparseauto.scheduler.problem import Problem
+
+
+def prepare(text: str, operands: Sequence[Any], options: Options, out: DType | None) -> choices.Choice:
+    """Return the code for a call of `einsum` or `evaluate`. `operands` are as `describe` gives them."""
+    binding = bind(text, operands, options, out)  # parse and bind
+    return choices.for_call(binding, options, lambda wanted: best(wanted, operands, options))
+
+
+def chosen(binding: Binding, operands: Sequence[Any], options: Options) -> Compiled:
+    """Return the best code for these very widths, from a cache if one has it."""
+    return choices.for_plan(binding, options, lambda wanted: best(wanted, operands, options))
+
+
+def best(binding: Binding, operands: Sequence[Any], options: Options) -> Compiled:
+    """Search and compile; and again with less room, if the code needs more memory than was estimated."""
+    library.in_background(support)  # On a cold cache it compiles while this thread searches.
+    with measured(binding, operands, options.thread_count, options.memory_limit) as problem:  # measure
+        for room in dict.fromkeys([problem.memory_limit, problem.memory_limit // 2, 0]):
+            tighter = replace(problem, memory_limit=room)
+            compiled = build(binding, tighter, candidates(binding, tighter)[0])
+            if compiled.temporary_bytes(binding) <= problem.memory_limit:
+                break
+    return within_limit(replace(compiled, problem=problem), binding, problem.memory_limit)
+
+
+def candidates(binding: Binding, problem: Problem, count: int = 1) -> list[Schedule]:
+    """Return the search's best schedules, best first."""
+    return scheduler.choose(binding.expression, problem, binding.is_sparse, count)  # search
+
+
+def build(binding: Binding, problem: Problem, schedule: Schedule) -> Compiled:
+    """Turn a schedule, chosen or written by hand, into loaded code."""
+    tree = tracked(schedule.root, problem.exact)  # rewrite
+    prediction = predict(tree, problem)
+    spec = specialisation(binding, problem, prediction)
+    kernel = lower_program(tree, spec)  # lower
+    code = library.load(kernel.source)  # compile
+    return Compiled(schedule, tree, problem, prediction, spec, kernel, code)
