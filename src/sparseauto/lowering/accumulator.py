@@ -6,13 +6,14 @@ from collections import Counter
 from functools import partial, reduce
 
 from sparseauto.ir.iteration import keys
+from sparseauto.ir.tree import Assign
 from sparseauto.lowering.folds import fold, join
 from sparseauto.lowering.function import Function
 from sparseauto.lowering.memory import place_of, store
-from sparseauto.lowering.numbers import Value, zero
+from sparseauto.lowering.numbers import Value, spread
 from sparseauto.lowering.scope import Instance, Scope
 from sparseauto.lowering.values import Values, varies_with
-from sparseauto.notation.nodes import Access, Node, Product
+from sparseauto.notation.nodes import Node, Product
 
 # Independent sums that it takes to hide the latency of an addition.
 CHAINS = 4
@@ -24,7 +25,8 @@ class Accumulator:
     `outside` are factors that none of those loops changes: they multiply the finished sums.
     """
 
-    def __init__(self, out: Function, scope: Scope, target: Access, outside: tuple[Node, ...]) -> None:
+    def __init__(self, out: Function, scope: Scope, leaf: Assign, outside: tuple[Node, ...]) -> None:
+        target, self._algebra = leaf.target, leaf.algebra
         self._out, self._scope, self._target, self.outside = out, scope, target, outside
         self._indices = set(scope.varies_with(target))
         self._instances = scope.instances(self._indices)
@@ -46,15 +48,18 @@ class Accumulator:
         for at in scope.instances(self._indices | varies_with(scope, Product(factors))):
             own = {index: at[index] for index in self._instances[0]}
             number, value = self._instances.index(own), values.product(factors, at)
-            total = self._sum(number, max(value.lanes, _lanes(own)), turns[number] % chains)
+            lanes = _lanes(at)
+            total = self._sum(number, lanes, turns[number] % chains)
             turns[number] += 1
-            out.code.line(f"{total} = {out.numbers.add(total, value.text)};")
+            out.code.line(f"{total} = {out.unit.combine(self._algebra, total, spread(value, lanes), lanes)};")
 
     def _sum(self, number: int, lanes: int, chain: int) -> str:
         sums = self._sums[number]
         if (lanes, chain) not in sums:
             sums[lanes, chain] = Value(self._out.fresh("sum"), lanes)
-            self._declarations.line(f"v{lanes} {sums[lanes, chain].text} = {zero(lanes)};")
+            self._declarations.line(
+                f"v{lanes} {sums[lanes, chain].text} = {self._out.numbers.identity(self._algebra, lanes)};"
+            )
         return sums[lanes, chain].text
 
     def close(self) -> None:
@@ -78,7 +83,13 @@ class Accumulator:
             total = values.product(self.outside, {**first, **at}, start=total)
             place = place_of(out, scope, self._target, at, positions.get(entry))
             keep = self._workspace or not scope.fresh
-            store(out, place, out.numbers.add(place.load(), total.text) if keep else total.text)
+            store(
+                out,
+                place,
+                out.unit.combine(self._algebra, place.load(), total.text, total.lanes)
+                if keep
+                else total.text,
+            )
 
     def _totals(self) -> list[Value]:
         """The finished sum of each piece. Sums that still lie across lanes are folded together."""
@@ -86,13 +97,13 @@ class Accumulator:
         for at, sums in zip(self._instances, self._sums, strict=True):
             parts = sorted(sums.values(), key=lambda value: -value.lanes)
             totals.append(
-                reduce(partial(join, self._out), parts)
+                reduce(partial(join, self._out, self._algebra), parts)
                 if parts
-                else self._out.define(zero(_lanes(at)), _lanes(at))
+                else self._out.define(self._out.numbers.identity(self._algebra, _lanes(at)), _lanes(at))
             )
         if all(total.lanes == _lanes(at) for at, total in zip(self._instances, totals, strict=True)):
             return totals
-        return fold(self._out, totals)
+        return fold(self._out, self._algebra, totals)
 
 
 def _lanes(at: Instance) -> int:

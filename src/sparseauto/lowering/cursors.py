@@ -57,7 +57,8 @@ def descend(out: Function, scope: Scope, access: Access, found: list[tuple[str, 
     """Moves the cursor of `access` down a level: a position and its condition for each loop piece."""
     (position, present), pieces = found[0], tuple(found) if len(found) > 1 else ()
     positions = (*scope.cursor(access).positions, position)
-    cursor = Cursor(positions, present, scope.loops, out.code.reserve(), pieces)
+    above = (*scope.cursor(access).above, scope.cursor(access).present)
+    cursor = Cursor(positions, present, scope.loops, out.code.reserve(), pieces, above)
     return replace(scope, cursors={**scope.cursors, access: cursor})
 
 

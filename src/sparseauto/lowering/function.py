@@ -9,6 +9,7 @@ from sparseauto.lowering.code import Code, Names
 from sparseauto.lowering.kernel import Array, Buffer, Extent, Header, Slot, Specialisation, Stride
 from sparseauto.lowering.numbers import Numbers, Value
 from sparseauto.notation.nodes import Access
+from sparseauto.notation.operators import ALGEBRAS
 
 
 @dataclass
@@ -21,6 +22,14 @@ class Unit:
     calls: set[tuple[str, int]] = field(default_factory=set)  # element-wise functions, with their lanes
     headers: set[str] = field(default_factory=set)
     searches: bool = False
+
+    def combine(self, algebra: str, a: str, b: str, lanes: int) -> str:
+        """Return the C that combines two values of `lanes` lanes in `algebra`."""
+        function = ALGEBRAS[algebra].combine
+        if function == "add":
+            return self.numbers.add(a, b)
+        self.calls.add((function, lanes))
+        return f"{function}_{lanes}({a}, {b})"
 
 
 class Function:

@@ -3,7 +3,7 @@ void *calloc(size_t, size_t), *realloc(void *, size_t), free(void *);
 void qsort(void *, size_t, size_t, int (*)(const void *, const void *));
 
 typedef struct { int64_t position, bucket, width, key[]; } record;
-typedef struct { int64_t *buckets, *records; real *values; int64_t count, capacity, block; } hashed;
+typedef struct { int64_t *buckets, *records; real *values; int64_t count, capacity, block; real identity; } hashed;
 
 INLINE record *hashed_record(const hashed *h, int64_t number, int width) {
   return (record *)(h->records + number * (3 + width));
@@ -52,7 +52,7 @@ INLINE int64_t hashed_touch(hashed *h, const int64_t *key, int width) {
     record *made = hashed_record(h, h->count, width);
     *made = (record){h->count, bucket, width};
     for (int k = 0; k < width; k++) made->key[k] = key[k];
-    for (int64_t b = 0; b < h->block; b++) h->values[h->count * h->block + b] = 0;
+    for (int64_t b = 0; b < h->block; b++) h->values[h->count * h->block + b] = h->identity;
     h->buckets[bucket] = ++h->count;
   }
   return h->buckets[bucket] - 1;

@@ -40,6 +40,7 @@ class Header(IntEnum):
     BODY = auto()
     WORK = auto()
     FIBRE = auto()
+    FILL = auto()
     ADD = auto()
     COPIES = auto()
     ROWS = auto()
@@ -112,12 +113,21 @@ class Stage:
     target: Access
     slots: tuple[Slot, ...]
     sharing: ThreadPartition
-    clears: bool  # the target must be zero beforehand
+    clears: bool  # the target must be filled beforehand
+    fill: str  # `void fill(real *values, int64_t bytes)` writes the identity of the stage's algebra
+    merge: str  # `void merge(real *total, const real *part, int64_t bytes)` combines two partial results
     copies: Access | None = None  # the dense operand that this stage packs
 
 
 @dataclass(frozen=True, slots=True)
 class Kernel:
-    source: str
+    """The C for a whole schedule. The prelude followed by any of the parts compiles by itself."""
+
+    prelude: str
+    parts: tuple[str, ...]  # one for each stage, then one with the functions that fill and merge
     stages: tuple[Stage, ...]
     searches: bool  # whether it looks coordinates up, and so relies on their order
+
+    @property
+    def source(self) -> str:
+        return "\n\n".join((self.prelude, *self.parts)) + "\n"

@@ -36,7 +36,7 @@ class Place(NamedTuple):
             text = f"*(const v{self.lanes} *)({self.array} + {self.offset})"
         else:
             text = f"(v{self.lanes}){{{', '.join(map(self.lane, range(self.lanes)))}}}"
-        return f"{self.present} ? {text} : {zero(self.lanes)}" if self.present else text
+        return f"({self.present} ? {text} : {zero(self.lanes)})" if self.present else text
 
 
 def store(out: Function, place: Place, text: str) -> None:
@@ -71,13 +71,18 @@ def place_of(out: Function, scope: Scope, access: Access, at: Instance, position
 
     present = None
     if position is None and access.is_sparse:
-        cursor, depth = scope.cursor(access), len(keys(access))
-        position, present = cursor.positions[depth - 1], cursor.present
-        if cursor.pieces and depth == len(cursor.positions):
-            position, present = cursor.pieces[at[keys(access)[-1]].offset]
+        position, present = entry_of(scope, access, at)
     offset = horner(position or "0", [(out.extent(index), at[index].coordinate) for index in block])
     after = block[block.index(vector) + 1 :] if vector else ()
     return Place(array, offset, lanes, _product(list(map(out.extent, after))), present)
+
+
+def entry_of(scope: Scope, access: Access, at: Instance) -> tuple[str, str | None]:
+    """Return the position of a sparse tensor's entry, and the condition that it exists, if it may not."""
+    cursor, depth = scope.cursor(access), len(keys(access))
+    if cursor.pieces and depth == len(cursor.positions):
+        return cursor.pieces[at[keys(access)[-1]].offset]
+    return cursor.positions[depth - 1], scope.condition(access)
 
 
 def _in_temporary(temporary: Temporary, at: Instance) -> Place:

@@ -13,6 +13,7 @@ from sparseauto.ir.tree import (
     Stmt,
     Where,
     branches,
+    last_leaf,
     nest,
     reads,
     target_of,
@@ -26,27 +27,30 @@ from sparseauto.lowering.scope import Scope
 from sparseauto.lowering.values import varies_with
 from sparseauto.lowering.workspaces import workspace_for
 from sparseauto.notation.nodes import Constant, Node
+from sparseauto.notation.operators import ALGEBRAS
 
 
 def lower(out: Function, scope: Scope, stmt: Stmt) -> None:
-    missing = [access for access in required_by(stmt) if scope.cursor(access).present]
+    missing = [access for access in required_by(stmt) if scope.condition(access)]
     can_accumulate = not scope.accumulator and isinstance(stmt, Assign | Forall) and _stays(scope, stmt)
     if can_accumulate and (scope.fresh or not missing):
-        accumulator = Accumulator(out, scope, target_of(stmt), () if missing else _invariants(scope, stmt))
+        accumulator = Accumulator(out, scope, last_leaf(stmt), () if missing else _invariants(scope, stmt))
         lower(out, replace(scope, accumulator=accumulator, fresh=False), stmt)
         accumulator.close()
     elif missing:
         scope = _zeroed(out, scope, stmt)
-        conditions = dict.fromkeys(str(scope.cursor(access).present) for access in missing)
+        conditions = dict.fromkeys(str(scope.condition(access)) for access in missing)
         with out.code.block(f"if ({' && '.join(conditions)})"):
             # What is made from a fibre that is certain to exist belongs inside this condition.
-            certain = {
-                access.owner: replace(
-                    scope.cursor(access), present=None, loops=scope.loops, place=out.code.reserve()
+            certain = dict(scope.cursors)
+            for access in missing:
+                cursor = certain[access.owner]
+                above = tuple(None if c in conditions else c for c in cursor.above)
+                present = None if cursor.present in conditions else cursor.present
+                certain[access.owner] = replace(
+                    cursor, present=present, above=above, loops=scope.loops, place=out.code.reserve()
                 )
-                for access in missing
-            }
-            lower(out, replace(scope, cursors={**scope.cursors, **certain}), stmt)
+            lower(out, replace(scope, cursors=certain), stmt)
     else:
         _lower_node(out, scope, stmt)
 
@@ -66,7 +70,7 @@ def _lower_node(out: Function, scope: Scope, stmt: Stmt) -> None:
             for part in parts:
                 lower(out, scope, part)
         case Where(consumer, producer) if is_assembled(temporary := target_of(producer)):
-            workspace = workspace_for(out, temporary, keys(temporary))
+            workspace = workspace_for(out, temporary, keys(temporary), last_leaf(producer).algebra)
             scope = replace(scope, workspaces={**scope.workspaces, temporary.name: workspace})
             lower(out, replace(scope, accumulator=None, fresh=False), producer)
             lower(out, cursors.advance(out, scope, consumer, {}), consumer)
@@ -107,6 +111,8 @@ def _invariants(scope: Scope, stmt: Stmt) -> tuple[Node, ...]:
         [stmt] = branches(stmt)
     if not summed or not isinstance(stmt, Assign) or any(summed & set(keys(a)) for a in reads(stmt)):
         return ()
+    if not ALGEBRAS[stmt.algebra].distributes:
+        return ()
     moving = summed | (set(scope.blocked) - set(scope.varies_with(stmt.target)))
     return tuple(factor for factor in stmt.factors if not varies_with(scope, factor) & moving)
 
@@ -114,9 +120,9 @@ def _invariants(scope: Scope, stmt: Stmt) -> tuple[Node, ...]:
 def _zeroed(out: Function, scope: Scope, stmt: Stmt) -> Scope:
     """Zeroes the part of the target that `stmt` adds to, if nothing has been written there yet."""
     if scope.fresh:
-        target = target_of(stmt)
+        target, algebra = target_of(stmt), last_leaf(stmt).algebra
         left = tuple(index for index in target.stored if index not in scope.bound)
-        fill: Stmt = Assign(target, (Constant(0),))
+        fill: Stmt = Assign(target, (Constant(ALGEBRAS[algebra].identity),), algebra)
         in_vectors = any(scope.bound[i][0].lanes > 1 for i in scope.varies_with(target) if i in scope.bound)
         if left and left[-1:] == tail(target)[-1:] and not in_vectors:
             tile = scope.tiles.get(left[-1])

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from sparseauto.notation.operators import ALGEBRAS
 
 _FLOATS = {"f": "float", "d": "double", "g": "long double"}
 
@@ -55,6 +58,7 @@ class Numbers:
             "#include <stddef.h>",
             "#include <stdint.h>",
             "#define INLINE static inline __attribute__((always_inline))",
+            "#define OUT_OF_LINE static __attribute__((noinline, unused))",
             "#define MIN(a, b) ((a) < (b) ? (a) : (b))",
             "#define MAX(a, b) ((a) > (b) ? (a) : (b))",
             _SHUFFLE,
@@ -74,8 +78,15 @@ class Numbers:
             return f"times({a}, {b})"
         return f"({a} & {b})" if self.dtype.kind == "b" else f"{a} * {b}"
 
+    def identity(self, algebra: str, lanes: int = 1) -> str:
+        number = ALGEBRAS[algebra].identity
+        return spread(Value(self.constant(number), 1), lanes) if number else zero(lanes)
+
     def constant(self, value: int | float | complex) -> str:
         if self.dtype.kind in "biu":
+            if abs(value) == math.inf:
+                limits = None if self.dtype.kind == "b" else np.iinfo(self.dtype)
+                value = (limits.max if value.real > 0 else limits.min) if limits else value.real > 0
             return f"(real){int(value.real) % 2**64}u"
         if self.dtype.kind == "c":
             return f"(real)__builtin_complex({_double(value.real)}, {_double(value.imag)})"
@@ -84,6 +95,11 @@ class Numbers:
 
 def _double(value: float) -> str:
     return repr(float(value)).replace("inf", "__builtin_inf()").replace("nan", '__builtin_nan("")')
+
+
+def spread(value: Value, lanes: int) -> str:
+    """Return `value` in each of `lanes` lanes. Subtracting zero, unlike adding it, changes no number."""
+    return value.text if value.lanes == lanes else f"((real)({value.text}) - {zero(lanes)})"
 
 
 def zero(lanes: int) -> str:

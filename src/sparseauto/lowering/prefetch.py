@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from sparseauto.ir.tree import Forall, leaves, reads, target_of
+from sparseauto.ir.arithmetic import loads
+from sparseauto.ir.tree import Forall, leaves, target_of
 from sparseauto.lowering.cursors import positions_in
 from sparseauto.lowering.function import Function
 from sparseauto.lowering.memory import CACHE_LINE, place_of
@@ -20,7 +21,7 @@ _UNKNOWN_WIDTH = 64
 def moved_by(scope: Scope, loop: Forall) -> list[Access]:
     """The whole dense tensors that `loop` moves through."""
     local = {*scope.temporaries, *(leaf.target.name for leaf in leaves(loop.body))} - {scope.result}
-    used = [*reads(loop.body), target_of(loop.body)]
+    used = [*loads(loop.body), target_of(loop.body)]
     return [a for a in used if not a.is_sparse and loop.index in a.indices and a.name not in local]
 
 

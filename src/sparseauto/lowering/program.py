@@ -5,23 +5,32 @@ from __future__ import annotations
 from dataclasses import replace
 from importlib import resources
 
+from sparseauto.ir.arithmetic import loads
 from sparseauto.ir.strips import lanes_of
 from sparseauto.ir.tracking import tracked
-from sparseauto.ir.tree import Assign, Forall, Step, Stmt, map_leaves, nest, stages
+from sparseauto.ir.tree import Assign, Forall, Step, Stmt, last_leaf, map_leaves, nest, stages
 from sparseauto.lowering.function import Unit
 from sparseauto.lowering.functions import definitions
 from sparseauto.lowering.kernel import Kernel, Specialisation
 from sparseauto.lowering.numbers import Numbers
 from sparseauto.lowering.stages import lower_stage
 from sparseauto.notation.nodes import Access
+from sparseauto.notation.operators import ALGEBRAS
 
-# Sums two copies of a target.
-_ADD = """\
-void add_to(real *total, const real *part, int64_t bytes) {{
+_FILL_AND_MERGE = """\
+void fill_{algebra}(real *values, int64_t bytes) {{
+  {fill}
+}}
+
+void merge_{algebra}(real *total, const real *part, int64_t bytes) {{
   int64_t at = 0, count = bytes / sizeof(real);
   for (; at + {lanes} <= count; at += {lanes}) *(v{lanes} *)(total + at) = {vectors};
   for (; at < count; at++) total[at] = {scalars};
 }}"""
+_FILL = """\
+int64_t at = 0, count = bytes / sizeof(real);
+  for (; at + {lanes} <= count; at += {lanes}) *(v{lanes} *)(values + at) = {vector};
+  for (; at < count; at++) values[at] = {scalar};"""
 
 
 def lower_program(root: Stmt, spec: Specialisation) -> Kernel:
@@ -34,21 +43,33 @@ def lower_program(root: Stmt, spec: Specialisation) -> Kernel:
         stage, text = lower_stage(unit, stmt, f"stage{number}")
         lowered.append(replace(stage, copies=source))
         functions.append(text)
-    vector = f"*(const v{numbers.lanes} *)"
-    adding = _ADD.format(
-        lanes=numbers.lanes,
-        vectors=numbers.add(f"{vector}(total + at)", f"{vector}(part + at)"),
-        scalars=numbers.add("total[at]", "part[at]"),
-    )
+    algebras = sorted({last_leaf(stmt).algebra for stmt in stages(root)} | ({"sum"} if copies else set()))
+    functions.append("\n\n".join(_fill_and_merge(unit, algebra) for algebra in algebras))
     headers = [resources.files(__package__).joinpath(name).read_text() for name in sorted(unit.headers)]
-    parts = [numbers.prelude(), definitions(unit.calls, spec.dtype), *headers, *functions, adding]
-    text = "\n\n".join(part.strip() for part in parts if part) + "\n"
-    return Kernel(text, tuple(lowered), unit.searches)
+    shared = [numbers.prelude(), definitions(unit.calls, spec.dtype), *headers]
+    prelude = "\n\n".join(part.strip() for part in shared if part)
+    return Kernel(prelude, tuple(functions), tuple(lowered), unit.searches)
+
+
+def _fill_and_merge(unit: Unit, algebra: str) -> str:
+    numbers, lanes = unit.numbers, unit.numbers.lanes
+    fill = _FILL.format(
+        lanes=lanes, vector=numbers.identity(algebra, lanes), scalar=numbers.identity(algebra)
+    )
+    vector = f"*(const v{lanes} *)"
+    return _FILL_AND_MERGE.format(
+        algebra=algebra,
+        lanes=lanes,
+        fill=fill if ALGEBRAS[algebra].identity else "__builtin_memset(values, 0, bytes);",
+        vectors=unit.combine(algebra, f"{vector}(total + at)", f"{vector}(part + at)", lanes),
+        scalars=unit.combine(algebra, "total[at]", "part[at]", 1),
+    )
 
 
 def _with_copies(root: Stmt, spec: Specialisation) -> tuple[Stmt, dict[Access, Access]]:
     """`root` reading copies of the dense operands that it wants packed or in another order."""
-    given = dict(spec.given)
+    loaded = {access.name for access in loads(root)}
+    given = {name: format for name, format in spec.given if name in loaded}
     copies: dict[Access, Access] = {}
 
     def copied(access: Access) -> Access:

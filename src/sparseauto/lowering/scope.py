@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
+from sparseauto.ir.iteration import keys
 from sparseauto.lowering.code import Code
 from sparseauto.notation.nodes import Access
 
@@ -46,6 +47,7 @@ class Cursor:
     place: Code | None = None  # the code just after that
     # Where the last level's loop is unrolled: the position and the condition for each of its pieces.
     pieces: tuple[tuple[str, str | None], ...] = ()
+    above: tuple[str | None, ...] = ()  # the condition for each level before the last, from the root on
 
     @property
     def position(self) -> str:
@@ -84,6 +86,11 @@ class Scope:
 
     def cursor(self, access: Access) -> Cursor:
         return self.cursors.get(access.owner, Cursor())
+
+    def condition(self, access: Access) -> str | None:
+        """Return the condition that `access`, which may have fewer levels than its owner, has an entry."""
+        cursor, depth = self.cursor(access), len(keys(access))
+        return cursor.above[depth] if depth < len(cursor.above) else cursor.present
 
     def varies_with(self, access: Access) -> tuple[str, ...]:
         temporary = self.temporaries.get(access.name)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from sparseauto.ir.iteration import arrives_in_order, is_assembled, keys
 from sparseauto.ir.partition import ThreadPartition, Writes, partition_of
 from sparseauto.ir.tracking import WHOLE
-from sparseauto.ir.tree import Forall, Stmt, target_of
+from sparseauto.ir.tree import Forall, Stmt, last_leaf, target_of
 from sparseauto.lowering import cursors
 from sparseauto.lowering.function import Function, Unit
 from sparseauto.lowering.kernel import Slot, Stage, Weight
@@ -47,7 +47,9 @@ def lower_stage(unit: Unit, stmt: Stmt, name: str) -> tuple[Stage, str]:
         out = Function(unit, slots)
         out.code.line(f"return {out.index_array(sharing.weighed, 'pos', 1)}[row];")
         functions.append(f"int64_t {name}_fibre(const int64_t *arg, int64_t row) {{\n{out.code}\n}}")
-    return Stage(name, target, tuple(slots), sharing, clears), "\n\n".join(functions)
+    algebra = last_leaf(stmt).algebra
+    stage = Stage(name, target, tuple(slots), sharing, clears, f"fill_{algebra}", f"merge_{algebra}")
+    return stage, "\n\n".join(functions)
 
 
 def _nest(out: Function, name: str, scope: Scope, stmt: Stmt, sharing: ThreadPartition) -> str:
@@ -75,8 +77,10 @@ def _assemble_row(out: Function, scope: Scope, stmt: Stmt, sharing: ThreadPartit
     row = scope.bound[sharing.index][0] if sharing.index else Piece("0", "0")
     pos = out.index_array(target, "pos", 0, "int64_t")
     start = out.integer("start", f"{pos}[{row.counter}]") if not out.counting else "0"
-    in_order = arrives_in_order(stmt, own)
-    workspace = Appended(out, target, own, start) if in_order else workspace_for(out, target, own)
+    in_order, algebra = arrives_in_order(stmt, own), last_leaf(stmt).algebra
+    workspace = (
+        Appended(out, target, own, algebra, start) if in_order else workspace_for(out, target, own, algebra)
+    )
     lower(out, replace(scope, workspaces={target.name: workspace}), stmt)
     if out.counting:
         out.code.line(f"{pos}[{row.counter} + 1] = {workspace.count};")

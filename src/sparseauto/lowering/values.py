@@ -6,11 +6,24 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 
+from sparseauto.ir.arithmetic import expanded_power
+from sparseauto.ir.iteration import keeps_zero
 from sparseauto.lowering.function import Function
-from sparseauto.lowering.memory import place_of
-from sparseauto.lowering.numbers import Value
-from sparseauto.lowering.scope import Instance, Scope
-from sparseauto.notation.nodes import Access, Addition, Call, Constant, Node, Product, accesses
+from sparseauto.lowering.memory import entry_of, place_of
+from sparseauto.lowering.numbers import Value, spread, zero
+from sparseauto.lowering.scope import Instance, Piece, Scope
+from sparseauto.notation.nodes import (
+    COORDINATE,
+    Access,
+    Addition,
+    Call,
+    Constant,
+    Node,
+    Product,
+    accesses,
+    children,
+)
+from sparseauto.notation.operators import COMPARISONS, FUNCTIONS
 
 
 def varies_with(scope: Scope, node: Node) -> set[str]:
@@ -32,6 +45,8 @@ class Values:
     def of(self, node: Node, at: Instance) -> Value:
         numbers = self._out.numbers
         match node:
+            case Access(name, (index,)) if name == COORDINATE:
+                return self._counting(at[index].coordinate, at[index].lanes)
             case Access():
                 place = place_of(self._out, self._scope, node, at)
                 return self.named(Value(place.load(), place.lanes))
@@ -44,13 +59,56 @@ class Values:
                     lambda a, b: self.named(Value(numbers.add(a.text, b.text), max(a.lanes, b.lanes))),
                     (self.of(term, at) for term in terms),
                 )
-            case Call(function, (argument,)):
-                value = self.of(argument, at)
-                if value.lanes == 1 and (index := self._unrolled(argument)):
+            case Call("detach" | "everywhere", (argument,)):
+                return self.of(argument, at)
+            case Call("stored", (argument,)):
+                return self.named(Value(f"(real)({self._condition(argument, at) or 1})", 1))
+            case Call(function, (Access(name=a, indices=(i,)), Access(name=b, indices=(j,)))) if (
+                a == b == COORDINATE and function in COMPARISONS.values()
+            ):
+                return self._compare(function, at[i], at[j])
+            case Call("power", (base, Constant(exponent))) if cheaper := expanded_power(
+                base, exponent, numbers.dtype
+            ):
+                return self.of(cheaper, at)
+            case Call(function, arguments):
+                values = [self.of(argument, at) for argument in arguments]
+                if all(value.lanes == 1 for value in values) and (along := self._unrolled(node)):
                     # The pieces of an unrolled loop go through the function as one vector.
-                    return self._lane(self._call(function, self._across(argument, index, at)), index, at)
-                return self._call(function, value)
+                    values = [self._across(argument, along, at) for argument in arguments]
+                    return self._lane(self._call(function, *values), along, at)
+                return self._call(function, *values)
         raise AssertionError(f"{node} is not element-wise")
+
+    def _counting(self, start: str, lanes: int) -> Value:
+        steps = f" + (v{lanes}){{{', '.join(map(str, range(lanes)))}}}" * (lanes > 1)
+        return self.named(Value(f"(real){start}{steps}", lanes))
+
+    def _compare(self, function: str, a: Piece, b: Piece) -> Value:
+        """Compare two coordinates exactly. Across lanes only their distance, cut short, becomes a number."""
+        if a.lanes == b.lanes:
+            return self.named(Value(f"(real)({a.coordinate} {FUNCTIONS[function].symbol} {b.coordinate})", 1))
+        vector, single = (a, b) if a.lanes > 1 else (b, a)
+        distance = f"(real)MAX(0, MIN({single.coordinate} - {vector.coordinate} + 1, {vector.lanes + 1}))"
+        sides = self._counting("1", vector.lanes), self.named(Value(distance, 1))
+        return self._call(function, *(sides if a.lanes > 1 else sides[::-1]))
+
+    def _condition(self, node: Node, at: Instance) -> str | None:
+        """Return the condition without which `node` is zero for want of stored entries, if there is one."""
+        parts = [] if isinstance(node, Access) else [self._condition(part, at) for part in children(node)]
+        known = list(dict.fromkeys(filter(None, parts)))
+        match node:
+            case Access(is_sparse=True):
+                return entry_of(self._scope, node, at)[1]
+            case Product() if known:
+                return f"({' && '.join(known)})"
+            case Addition() if all(parts):
+                return f"({' || '.join(known)})"
+            case Call(function, arguments) if known and keeps_zero(
+                function, arguments, list(map(bool, parts))
+            ):
+                return f"({' || '.join(known)})"
+        return None
 
     def _across(self, node: Node, index: str, at: Instance) -> Value:
         """The scalar `node` for each piece of `index`, as one vector."""
@@ -61,9 +119,10 @@ class Values:
     def _lane(self, vector: Value, index: str, at: Instance) -> Value:
         return self.named(Value(f"{vector.text}[{self._scope.bound[index].index(at[index])}]", 1))
 
-    def _call(self, function: str, value: Value) -> Value:
-        self._out.unit.calls.add((function, value.lanes))
-        return self.named(Value(f"{function}_{value.lanes}({value.text})", value.lanes))
+    def _call(self, function: str, *values: Value) -> Value:
+        lanes = max(value.lanes for value in values)
+        self._out.unit.calls.add((function, lanes))
+        return self.named(Value(f"{function}_{lanes}({', '.join(spread(v, lanes) for v in values)})", lanes))
 
     def _unrolled(self, node: Node) -> str | None:
         """An index of `node` whose scalar pieces would fill a vector."""
@@ -89,6 +148,8 @@ class Values:
             total = Value(numbers.multiply(self.named(total).text, value.text), max(total.lanes, value.lanes))
         for value in (self.of(divisor, at) for divisor in divisors):
             total = Value(f"{self.named(total).text} / {value.text}", max(total.lanes, value.lanes))
+        if (start or len(factors) > 1) and (condition := self._condition(Product(tuple(factors)), at)):
+            return Value(f"({condition} ? {total.text} : {zero(total.lanes)})", total.lanes)
         return total
 
     def _factors(self, factors: list[Node], at: Instance) -> list[Value]:

@@ -19,8 +19,9 @@ class Workspace(ABC):
     values: str
     count: str
 
-    def __init__(self, out: Function, access: Access, own: tuple[str, ...]) -> None:
+    def __init__(self, out: Function, access: Access, own: tuple[str, ...], algebra: str) -> None:
         self.out, self.access, self.own = out, access, own
+        self.identity = out.numbers.identity(algebra)
         self.name = out.fresh(f"{out.label(access)}_space")
         self.block = " * ".join(map(out.extent, tail(access))) or "1"
 
@@ -53,14 +54,18 @@ class Workspace(ABC):
 class Table(Workspace):
     """An array with a place for every possible entry."""
 
-    def __init__(self, out: Function, access: Access, own: tuple[str, ...]) -> None:
-        super().__init__(out, access, own)
+    def __init__(self, out: Function, access: Access, own: tuple[str, ...], algebra: str) -> None:
+        super().__init__(out, access, own, algebra)
         out.unit.headers.add("table.h")
         label, size = out.label(access), out.numbers.dtype.itemsize
         self.count, self._size = f"{self.name}.count", " * ".join(map(out.extent, own))
         self.values = out.scratch(Buffer(f"{label}_values", size, own + tail(access), zeroed=True), "real")
         stamps = out.scratch(Buffer(f"{label}_stamps", 4, own, zeroed=True), "uint32_t")
         listed = out.scratch(Buffer(f"{label}_list", 4, own), "int32_t")
+        if self.identity != "0":
+            # Scratch memory starts at zero, and so does the epoch that is kept after the stamps.
+            every = f"for (int64_t e = 0; e < {self._size} * {self.block}; e++)"
+            out.opening.line(f"if (!{stamps}[{self._size}]) {every} {self.values}[e] = {self.identity};")
         out.opening.line(f"table {self.name} = table_open({stamps}, {listed}, {self._size});")
         out.closing.append(f"table_close(&{self.name});")
 
@@ -85,7 +90,7 @@ class Table(Workspace):
         if not self.out.counting:
             with self.out.code.block(f"for (int64_t e = 0; e < {self.count}; e++)"):
                 place = f"{self.values}[{self.entry('e')[1]} * {self.block} + b]"
-                self.out.code.line(f"for (int64_t b = 0; b < {self.block}; b++) {place} = 0;")
+                self.out.code.line(f"for (int64_t b = 0; b < {self.block}; b++) {place} = {self.identity};")
         self.out.code.line(f"table_clear(&{self.name});")
 
     def flush(self, start: str) -> None:
@@ -98,7 +103,7 @@ class Table(Workspace):
                 out.code.line(
                     f"target[({start} + e) * {self.block} + b] = {self.values}[key * {self.block} + b];"
                 )
-                out.code.line(f"{self.values}[key * {self.block} + b] = 0;")
+                out.code.line(f"{self.values}[key * {self.block} + b] = {self.identity};")
             for index in reversed(self.own[1:]):
                 out.code.line(f"{self._crd(index)}[{start} + e] = key % {out.extent(index)};")
                 out.code.line(f"key /= {out.extent(index)};")
@@ -109,12 +114,12 @@ class Table(Workspace):
 class Hashed(Workspace):
     """A hash table that grows with the entries."""
 
-    def __init__(self, out: Function, access: Access, own: tuple[str, ...]) -> None:
-        super().__init__(out, access, own)
+    def __init__(self, out: Function, access: Access, own: tuple[str, ...], algebra: str) -> None:
+        super().__init__(out, access, own, algebra)
         out.unit.headers.add("hashed.h")
         self.values, self.count = f"{self.name}.values", f"{self.name}.count"
         block = "0" if out.counting else self.block
-        out.opening.line(f"hashed {self.name} = {{.block = {block}}};")
+        out.opening.line(f"hashed {self.name} = {{.block = {block}, .identity = {self.identity}}};")
         out.closing.append(f"hashed_close(&{self.name});")
 
     def _call(self, function: str, entry: Entry) -> str:
@@ -154,8 +159,8 @@ class Hashed(Workspace):
 class Appended(Workspace):
     """No workspace at all: the loops reach the target's entries in order, so they go straight there."""
 
-    def __init__(self, out: Function, access: Access, own: tuple[str, ...], start: str) -> None:
-        super().__init__(out, access, own)
+    def __init__(self, out: Function, access: Access, own: tuple[str, ...], algebra: str, start: str) -> None:
+        super().__init__(out, access, own, algebra)
         self.values, self.count, self._start = "target", f"{self.name}.count", start
         out.code.line(f"struct {{ int64_t count, key[{len(own)}]; }} {self.name} = {{0, {{-1}}}};")
 
@@ -169,9 +174,8 @@ class Appended(Workspace):
                 if not out.counting:
                     out.code.line(f"{self._crd(self.own[number])}[{position}] = {coordinate};")
             if not out.counting:
-                out.code.line(
-                    f"for (int64_t b = 0; b < {self.block}; b++) target[{position} * {self.block} + b] = 0;"
-                )
+                with out.code.block(f"for (int64_t b = 0; b < {self.block}; b++)"):
+                    out.code.line(f"target[{position} * {self.block} + b] = {self.identity};")
         return out.integer("key", position)
 
     def flush(self, start: str) -> None:
@@ -181,5 +185,5 @@ class Appended(Workspace):
         pass
 
 
-def workspace_for(out: Function, access: Access, own: tuple[str, ...]) -> Workspace:
-    return (Hashed if access.name in out.spec.hashed else Table)(out, access, own)
+def workspace_for(out: Function, access: Access, own: tuple[str, ...], algebra: str) -> Workspace:
+    return (Hashed if access.name in out.spec.hashed else Table)(out, access, own, algebra)

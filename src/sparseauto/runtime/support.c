@@ -6,7 +6,8 @@
  *   BODY            the loop nest over rows [begin, end), its second level cut to [first, last)
  *   WORK, FIBRE     the work before a row, and where a row starts in the second level (either may be 0)
  *   ROWS, GRAIN     rows in all, and the multiple that a chunk prefers
- *   TARGET, TARGET_BYTES, CLEAR    the output, and whether BODY wants it zeroed
+ *   TARGET, TARGET_BYTES, CLEAR    the output, and whether BODY wants it filled first
+ *   FILL            writes the identity of the stage's algebra
  *   SPARE, SPARE_BYTES, ADD        a block for each chunk but the first, and how to add one to the target
  *   COPIES          whether that block is a copy of the whole target, or else of one row
  *   SCRATCH, SCRATCH_BYTES, SCRATCH_ZEROED    memory for each thread; the first bytes start at zero
@@ -22,6 +23,7 @@ typedef void sa_run_fn(void (*)(void *), void *, unsigned, unsigned);
 typedef int sa_body_fn(const int64_t *, char *, void *, int64_t, int64_t, int64_t, int64_t);
 typedef int64_t sa_work_fn(const int64_t *, int64_t, int64_t);
 typedef int64_t sa_fibre_fn(const int64_t *, int64_t);
+typedef void sa_fill_fn(void *, int64_t);
 typedef void sa_add_fn(void *, const void *, int64_t);
 
 typedef struct { int64_t next; char padding[SA_LINE - sizeof(int64_t)]; } sa_queue;
@@ -98,10 +100,11 @@ static int sa_compute(const int64_t *arg, int64_t chunk, int64_t chunks, char *s
   int failed = 0;
   if (arg[COPIES]) {
     if (chunk) target = sa_spare(arg, chunk);
-    __builtin_memset(target, 0, arg[TARGET_BYTES]);
+    ((sa_fill_fn *)arg[FILL])(target, arg[TARGET_BYTES]);
   } else if (from.inside && arg[SPARE]) {
     /* The chunk that holds the start of this row owns it; the rest goes to a spare row. */
-    char *spare = __builtin_memset(sa_spare(arg, chunk), 0, arg[SPARE_BYTES]);
+    char *spare = sa_spare(arg, chunk);
+    ((sa_fill_fn *)arg[FILL])(spare, arg[SPARE_BYTES]);
     void *shifted = (void *)((uintptr_t)spare - from.row * arg[SPARE_BYTES]);
     failed = body(arg, scratch, shifted, from.row, from.row + 1, from.fibre, to.fibre);
     from.row++;
@@ -117,7 +120,7 @@ static int64_t sa_slice(const int64_t *arg, int64_t chunk, int64_t chunks) {
 
 static int sa_clear(const int64_t *arg, int64_t chunk, int64_t chunks, char *scratch) {
   const int64_t start = sa_slice(arg, chunk, chunks);
-  __builtin_memset((char *)arg[TARGET] + start, 0, sa_slice(arg, chunk + 1, chunks) - start);
+  ((sa_fill_fn *)arg[FILL])((char *)arg[TARGET] + start, sa_slice(arg, chunk + 1, chunks) - start);
   return 0;
 }
 
