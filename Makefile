@@ -57,7 +57,7 @@ clean:
 # pyttb is only a peer to compare with, and pins its dependencies tightly.
 .venv-all/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-all
-	.venv-all/bin/python $(INSTALL) '$(TORCH)' -e '.[dev,cc,dask,opt-einsum,sparse,tensorly,torch]'
+	.venv-all/bin/python $(INSTALL) '$(TORCH)' -e '.[dev,cc,dask,docs,opt-einsum,pyg,sparse,tensorly,torch]' pandas
 	.venv-all/bin/python $(INSTALL) pyttb || echo "pyttb cannot be installed, so its tests will skip"
 	touch $@
 

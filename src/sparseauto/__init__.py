@@ -23,6 +23,8 @@ from sparseauto.ir.schedule import Schedule, schedule
 from sparseauto.pruning.space import schedules
 from sparseauto.storage import Tensor, tensor
 
+__version__ = "0.2.0"
+
 __all__ = [
     "CompilerError",
     "ConstraintWarning",

@@ -7,12 +7,12 @@ import shlex
 import signal
 import subprocess
 import sys
-from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import sparseauto as sa
 from sparseauto.cli import COMMANDS
 
 PROGRAM = [sys.executable, "-m", "sparseauto"]
@@ -20,7 +20,7 @@ MANUAL = Path(__file__).parents[2] / "docs/cli.md"
 
 
 def test_version(shell):
-    assert shell.text("--version") == f"sparseauto {metadata.version('sparseauto')}\n"
+    assert shell.text("--version") == f"sparseauto {sa.__version__}\n"
 
 
 @pytest.mark.parametrize("words", [[], ["walk"], ["run"], ["cache", "burn"]])

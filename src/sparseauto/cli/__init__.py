@@ -13,10 +13,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module, metadata
+from importlib import import_module
 from textwrap import indent
 from typing import NoReturn
 
+from sparseauto import __version__
 from sparseauto.cli.option_values import with_flags
 from sparseauto.errors import Error
 
@@ -54,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parse(words: list[str]) -> argparse.Namespace:
     top = _Parser(prog="sparseauto", description="Fused kernels for sparse einsums and formulas.")
-    top.add_argument("--version", action="version", version=f"sparseauto {metadata.version('sparseauto')}")
+    top.add_argument("--version", action="version", version=f"sparseauto {__version__}")
     _add_examples(top, _EXAMPLES)
     commands = top.add_subparsers(title="commands", metavar="COMMAND")
     for name in COMMANDS:
