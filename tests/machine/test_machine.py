@@ -102,6 +102,25 @@ def test_container_quotas(pretend, groups, files, expected):
 
 
 @pytest.mark.parametrize(
+    ("group", "mount", "folder"),
+    [
+        ("4:cpuacct,cpu:/", "/ /sys/fs/cgroup/cpu,cpuacct rw - cgroup cgroup rw,cpuacct,cpu", None),
+        ("4:cpu:/docker/a/b", "/docker/a /limits ro shared:7 - cgroup none rw,cpu", "limits/b"),
+        ("4:cpu:/elsewhere", "/docker/a /limits ro - cgroup none rw,cpu", "limits"),
+        ("0::/a:b", "/ /sys/fs/cgroup/unified rw - cgroup2 cgroup2 rw", "sys/fs/cgroup/unified/a:b"),
+        ("0::/../..", r"/ /my\040groups rw - cgroup2 cgroup2 rw", "my groups"),
+    ],
+)
+def test_cgroups_are_found_where_they_are_mounted(pretend, group, mount, folder):
+    folder = folder or mount.split()[1][1:]
+    others = "1 0 0:1 / / rw - ext4 /dev/sda rw\n2 1 0:2 / /cpuset rw - cgroup cgroup rw,cpuset\nbroken"
+    limits = {"cpu.max": "3 1"} if "cgroup2" in mount else {"cpu.cfs_quota_us": 3, "cpu.cfs_period_us": 1}
+    pretend({"proc/self/cgroup": group, "proc/self/mountinfo": f"{others}\n30 25 0:26 {mount}"})
+    pretend({f"{folder}/{name}": text for name, text in limits.items()} | {"cpuset/cpu.max": "1 1"})
+    assert default_threads() == 3
+
+
+@pytest.mark.parametrize(
     ("setting", "expected"),
     [("3", 3), (" 100 ", 100), ("4,2", 4), ("", 64), ("0", 64), ("-2", 64), ("x", 64)],
 )

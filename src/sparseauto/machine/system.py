@@ -1,8 +1,20 @@
-"""Reading what the operating system reports. Whatever it does not report is empty or zero."""
+"""The calls that differ between operating systems. A port to another system changes this module alone.
+
+Whatever the system does not report is empty or zero.
+"""
 
 import ctypes
+import os
 import sys
 from pathlib import Path
+
+if sys.platform == "win32":
+    raise ImportError(
+        "sparseauto runs on Linux and macOS, not on Windows itself. Use it inside WSL (Windows Subsystem for "
+        "Linux): run `wsl --install`, open the Linux terminal, and install Python and sparseauto there."
+    )
+
+import resource
 
 ROOT = Path("/")
 
@@ -32,3 +44,18 @@ def sysctl(name: str) -> bytes:
     ):
         size.value = 0
     return value.raw[: size.value]
+
+
+def allowed_cores() -> int:
+    """Count the cores on which the calling thread may run."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def physical_memory() -> int:
+    """Return the bytes of memory that the machine has."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def address_space_limit() -> int:
+    """Return the bytes that `ulimit -v` allows."""
+    return max(resource.getrlimit(resource.RLIMIT_AS)[0], 0)
