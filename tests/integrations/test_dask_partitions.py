@@ -1,3 +1,6 @@
+import atexit
+import copy
+import os
 import tracemalloc
 
 import numpy as np
@@ -48,6 +51,35 @@ def test_blocks_are_balanced_by_entries(tmp_path, little_at_a_time, name, shape,
         assert array.numblocks == numblocks
         assert max(entries_in_blocks(array)) < 1.1 * whole.nnz / 6
         assert_equal_tensors(array.compute(), whole)
+
+
+@pytest.mark.parametrize(
+    "copied", [lambda x: x.copy(), copy.copy, copy.deepcopy, lambda x: x.persist().copy()]
+)
+def test_a_copy_is_partitioned_like_its_original(copied):
+    whole = sa.tensor(skewed((9, 8, 7), 50))
+    array = sad.partition(whole, 3)
+    assert copied(array).chunks == array.chunks
+    assert_equal_tensors(copied(array).compute(), whole)
+    assert_same(sad.einsum("ijk->j", copied(array)).compute(), whole.to_numpy().sum(axis=(0, 2)))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_only_the_process_that_read_a_file_deletes_its_blocks(tmp_path, monkeypatch):
+    handlers = []
+    sa.write(tmp_path / "eye.mtx", sp.eye_array(9))
+    monkeypatch.setattr(atexit, "register", lambda *call: handlers.append(call))
+    array = sad.read(tmp_path / "eye.mtx", 3, folder=tmp_path)
+    remove, *arguments = handlers[-1]
+    if not (child := os.fork()):
+        try:
+            remove(*arguments)
+        finally:
+            os._exit(0)
+    os.waitpid(child, 0)
+    assert array.compute().nnz == 9
+    remove(*arguments)
+    assert os.listdir(tmp_path) == ["eye.mtx"]
 
 
 def test_a_grid_with_empty_blocks(tmp_path):

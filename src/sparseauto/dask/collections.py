@@ -29,6 +29,9 @@ class SparseArray(da.Array):
     def __reduce__(self) -> tuple[Any, ...]:
         return SparseArray, (self.dask, self.name, self.chunks, self._kind)
 
+    def copy(self) -> Any:
+        return SparseArray(self.dask, self.name, self.chunks, self._kind)
+
     def __dask_postcompute__(self) -> tuple[Any, ...]:
         return partial(_joined, self._kind, [cuts_of(chunks) for chunks in self.chunks]), ()
 

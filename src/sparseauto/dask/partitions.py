@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import math
 import operator
+import os
 import shutil
 import tempfile
 import uuid
@@ -72,13 +73,19 @@ def read(
             raise
     except OSError as error:
         raise FileAccessError(f"cannot write blocks in {parent}: {error}; pass another folder=") from None
-    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    atexit.register(_remove, scratch, os.getpid())
     name = f"read-{uuid.uuid4().hex}"
     tasks = {
         (name, *cell): (partial(_load, _file(scratch, cell), record, counts[cell], block_shape(grid, cell)),)
         for cell in cells(grid)
     }
     return collection(name, tasks, grid, BlockKind(listed.dtype, "tensor"))
+
+
+def _remove(scratch: Path, owner: int) -> None:
+    """Delete the blocks, unless this is a forked child, which inherits its parent's exit handlers."""
+    if os.getpid() == owner:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _checked_counts(blocks: Any, shape: tuple[int, ...] | None) -> int | list[int] | None:
