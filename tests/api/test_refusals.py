@@ -25,7 +25,7 @@ B, X = random_sparse((6, 5), 0.5).tocsr(), random_dense(5, 3)
         (("ij",), {}, ValueError, "at least one operand"),
         (("ij,j->i", B, list("abcde")), {}, TypeError, "C has dtype"),
         (("ij,j->i", B, None), {}, ValueError, "has 0 modes"),
-        (("ij,jk->ik", B, [[1], [2, 3]]), {}, ValueError, "operand 1 cannot be read"),
+        (("ij,jk->ik", B, [[1], [2, 3]]), {}, ValueError, "operand 1 .C. cannot be read"),
         (("ij,jk->ik", B, X), {"dtype": "float32"}, TypeError, "casting='safe'"),
         (("ij,jk->ik", B, X), {"out": np.empty((6, 3), "float32")}, TypeError, "to fit out"),
         (("ij,jk->ik", B, X), {"out": np.empty((3, 6))}, ValueError, r"out has shape \(3, 6\)"),

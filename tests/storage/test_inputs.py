@@ -65,6 +65,61 @@ def test_pydata_classes(pydata):
         as_tensor(pydata.COO.from_numpy(MATRIX, fill_value=np.nan), "C")
 
 
+def test_a_pydata_scalar_is_a_number(pydata):
+    total = pydata.COO.from_numpy(MATRIX).sum()
+    assert sa.tensor(total).to_numpy() == MATRIX.sum()
+    np.testing.assert_array_equal(sa.einsum(",i->i", total, MATRIX[0]), MATRIX.sum() * MATRIX[0])
+
+
+def test_sparse_pandas_objects_stay_sparse():
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame(MATRIX).astype(pandas.SparseDtype(float, 0.0))
+    assert sa.tensor(frame).nnz == np.count_nonzero(MATRIX)
+    np.testing.assert_array_equal(sa.einsum("ij->ij", frame).toarray(), MATRIX)
+    frame[2] = MATRIX[:, 2].astype(int)
+    np.testing.assert_array_equal(sa.tensor(frame).to_numpy(), MATRIX)
+    for vector in (frame[1], frame[1].array):
+        np.testing.assert_array_equal(sa.tensor(vector).to_numpy(), MATRIX[:, 1])
+    assert sa.tensor(pandas.DataFrame(MATRIX)).format == "dense"
+    with pytest.raises(OperandError, match=r"column 'a' of operand 0 .B. has fill_value nan.*fillna"):
+        sa.einsum("ij->", pandas.DataFrame({"a": pandas.arrays.SparseArray([1.0, np.nan])}))
+
+
+@pytest.mark.parametrize(
+    ("module", "make", "way_in"),
+    [
+        ("torch", lambda m: m.eye(3).to_sparse(), "sparseauto.torch.einsum"),
+        ("torch", lambda m: m.eye(3, requires_grad=True), "sparseauto.torch.einsum"),
+        ("xarray", lambda m: m.DataArray(pytest.importorskip("sparse").eye(3)), r"its \.data"),
+        ("dask.array", lambda m: m.from_array(sp.csr_array(MATRIX), asarray=False), "sparseauto.dask"),
+        ("pyttb", lambda m: m.sptensor(np.array([[0, 1]]), np.array([[2.0]]), (2, 2)), "sptensor.*x.subs"),
+        ("scipy.sparse.linalg", lambda m: m.aslinearoperator(MATRIX), "LinearOperator.*made of"),
+        ("networkx", lambda m: m.path_graph(3), "to_scipy_sparse_array"),
+        ("sparse", lambda m: [m.eye(2), m.eye(2)], "a list.*sparseauto.tensor"),
+        ("types", lambda m: m.SimpleNamespace(shape=(2, 2)), "is a SimpleNamespace"),
+    ],
+)
+def test_other_types_are_refused_with_their_way_in(module, make, way_in):
+    x = make(pytest.importorskip(module))
+    for take in (sa.tensor, lambda x: sa.einsum("...->", x)):
+        with pytest.raises(OperandTypeError, match=way_in) as caught:
+            take(x)
+        assert "dense" not in str(caught.value)
+
+
+def test_subclasses_and_memory_maps_are_read_in_place(tmp_path):
+    class Adjacency(sp.csc_array):
+        pass
+
+    x = Adjacency(MATRIX)
+    for field in ("data", "indices", "indptr"):
+        np.save(tmp_path / field, getattr(x, field))
+        setattr(x, field, np.load(tmp_path / f"{field}.npy", mmap_mode="r"))
+    plan = sa.plan("ij,j->i", x, MATRIX[0])
+    assert "Conversions:\n  none" in plan.explain()
+    np.testing.assert_array_equal(plan(x, MATRIX[0]), MATRIX @ MATRIX[0])
+
+
 def test_flags_are_not_trusted_and_inputs_not_changed():
     x = sp.csr_array(([1.0, 2.0, 0.0, 4.0], [2, 0, 1, 2], [0, 4]), shape=(1, 3))
     x.has_canonical_format = True

@@ -82,7 +82,7 @@ def in_order(text: str, operands: Sequence[Any], named: Mapping[str, Any]) -> Se
 
 
 def _contract(text: str, operands: Sequence[Any], out: NDArray[Any] | None, settings: tuple[Any, ...]) -> Any:
-    operands, keys = describe(operands)
+    operands, keys = describe(operands, text)
     key = (text, settings, limit(), out if out is None else out_dtype(out), *keys)
     try:
         call = _calls.get(key)

@@ -91,8 +91,8 @@ def input_for(operand: Any, name: str, position: int, axes: Axes, dtype: DType) 
     elif is_compressed(operand):
         kind, format, entries = Kind.COMPRESSED, borrowed(operand).format, len(operand.data)
     else:
-        tensor = as_tensor(operand, name)
-        kind, format, entries = Kind.LOOSE, tensor.format, tensor.nnz
+        kind, entries = Kind.LOOSE, operand.nnz
+        format = operand.entries.format or default_format(operand.shape, entries)
     is_wide = max(entries, *operand.shape, 0) >= 2**31 - 1
     if reshaped:
         shape = [operand.shape[axes.index(axis)] for axis in sorted(set(axes) - {None})]  # type: ignore[type-var]

@@ -1,103 +1,113 @@
-"""Operands as they arrive: their kinds, and the little that tells one call's operands from another's."""
+"""Operands as they arrive. Each is looked at once, here, and then only travels down."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
-from sparseauto.storage import Level, Tensor, as_tensor, dense_view, family
+from sparseauto.notation import is_formula, parse
+from sparseauto.notation.subscripts import OPERAND_NAMES
+from sparseauto.storage import Level, Tensor, as_tensor, dense_view
+from sparseauto.storage.checks import as_array
+from sparseauto.storage.families import Listed, adapter_of
 from sparseauto.storage.levels import CSC, CSR
 
-_COMPRESSED = {
-    scipy.sparse.csr_array: CSR,
-    scipy.sparse.csr_matrix: CSR,
-    scipy.sparse.csc_array: CSC,
-    scipy.sparse.csc_matrix: CSC,
-}
+_BY_ROWS = scipy.sparse.csr_array, scipy.sparse.csr_matrix
+_COMPRESSED = *_BY_ROWS, scipy.sparse.csc_array, scipy.sparse.csc_matrix
 _INDEX_DTYPES = (np.dtype(np.int32), np.dtype(np.int64))
 _PLAIN = 0x101  # NumPy's flags for C-contiguous and aligned
 _DENSE_LEVEL = Level(None, None)
 
 
-def describe(operands: Sequence[Any]) -> tuple[list[Any], list[Hashable]]:
-    """The operands, dense ones as arrays, and a key for each. Calls with equal keys run the same way."""
-    found: list[Any] = []
-    keys: list[Hashable] = []
-    for x in operands:
-        kind = type(x)
-        if kind is np.ndarray:
-            keys.append((x.dtype, x.shape, x.strides, x.flags.aligned))
-        elif kind is Tensor and (format := x.format).levels.strip("d"):
-            values = x.values
-            keys.append((values.dtype, x.shape, format.levels, format.order, len(values)))
-        elif kind in _COMPRESSED and (key := _compressed_key(x)):
-            keys.append(key)
-        elif family(x):
-            keys.append(_loose_key(x, f"operand {len(found)}"))
-        else:
-            x = _as_array(x, f"operand {len(found)}")
-            keys.append((x.dtype, x.shape, x.strides, x.flags.aligned))
-        found.append(x)
-    return found, keys
+def describe(operands: Sequence[Any], text: str = "") -> tuple[list[Any], list[Hashable]]:
+    """Return the operands as `admitted` gives them, and a key for each. Calls with equal keys run alike.
+
+    Messages call the operands by their names in `text`, the formula or subscripts.
+    """
+    names = _names(text, len(operands))
+    found = [admitted(x, name) for x, name in zip(operands, names, strict=False)]
+    return found, list(map(_key, found))
 
 
-def _compressed_key(x: Any) -> tuple[Any, ...]:
-    """Empty unless the arrays of a CSR or CSC matrix have the types and lengths to be read in place."""
-    values, crd, pos, shape = x.data, x.indices, x.indptr, x.shape
-    if type(values) is type(crd) is type(pos) is np.ndarray and len(shape) == 2:
-        kind, index, size = type(x), crd.dtype, crd.shape
-        if (
-            values.shape == size
-            and pos.shape == (shape[_COMPRESSED[kind].order[0]] + 1,)
-            and index == pos.dtype
-            and index in _INDEX_DTYPES
-            and len(size) == 1
-            and values.flags.num & crd.flags.num & pos.flags.num & _PLAIN == _PLAIN
-            and values.dtype.isnative
-        ):
-            return values.dtype, shape, kind, index, size
-    return ()
+@lru_cache(256)
+def _names(text: str, count: int) -> list[str]:
+    letters = parse(text).operands if is_formula(text) else OPERAND_NAMES if text else ()
+    return [f"operand {n} ({letters[n]})" if n < len(letters) else f"operand {n}" for n in range(count)]
 
 
-def _loose_key(x: Any, name: str) -> tuple[Any, ...]:
-    try:
-        return x.dtype, tuple(x.shape), type(x), int(x.nnz)
-    except (AttributeError, IndexError, TypeError, ValueError):
-        converted = as_tensor(x, name)  # it says what is wrong, if anything is
-        return converted.dtype, converted.shape, type(x), converted.nnz
+def admitted(x: Any, name: str) -> Any:
+    """Return `x` in one of the four forms that the compiler knows.
 
-
-def _as_array(x: Any, name: str) -> NDArray[Any]:
+    A NumPy array, a sparse `Tensor` and a SciPy CSR or CSC matrix are read in place. The fourth is `Listed`.
+    """
+    if type(x) is np.ndarray or isinstance(x, Listed) or is_compressed(x):
+        return x
     if isinstance(x, Tensor):
-        return dense_view(x)
-    try:
-        return np.asarray(x)
-    except (TypeError, RuntimeError) as error:
-        raise OperandTypeError(f"{name}, a {type(x).__name__}, cannot be read as an array: {error}") from None
-    except ValueError as error:
-        raise OperandError(f"{name} cannot be read as an array: {error}") from None
+        return dense_view(x) if x.format.is_dense else x
+    adapter = adapter_of(x)
+    if adapter is None:
+        return as_array(x, name)
+    x = adapter.simplest(x)
+    if isinstance(x, np.ndarray) or is_compressed(x):
+        return x
+    return Listed(adapter.family, adapter.entries(x, name))
+
+
+def _key(x: Any) -> tuple[Any, ...]:
+    if isinstance(x, np.ndarray):
+        return x.dtype, x.shape, x.strides, x.flags.aligned
+    if isinstance(x, Tensor):
+        return x.dtype, x.shape, type(x), x.format, x.nnz
+    if isinstance(x, Listed):
+        return x.dtype, x.shape, x.family, x.entries.format, x.nnz
+    return x.data.dtype, x.shape, type(x), x.indices.dtype, len(x.data)
 
 
 def is_compressed(x: Any) -> bool:
-    """Whether `x` is a SciPy matrix that kernels can read in place, once its indices are checked."""
-    return type(x) in _COMPRESSED and bool(_compressed_key(x))
+    """Tell whether `x` is a SciPy matrix that kernels can read in place, once its indices are checked."""
+    if not isinstance(x, _COMPRESSED):
+        return False
+    values, crd, pos, shape = x.data, x.indices, x.indptr, x.shape
+    return (
+        is_plain(values)
+        and is_index_array(crd)
+        and is_index_array(pos)
+        and len(shape) == 2
+        and values.shape == crd.shape
+        and len(pos) == shape[not isinstance(x, _BY_ROWS)] + 1
+        and crd.dtype == pos.dtype
+    )
+
+
+def is_plain(x: Any) -> bool:
+    """Tell whether `x` is an array that C can step through: contiguous, aligned and in native byte order."""
+    return isinstance(x, np.ndarray) and x.flags.num & _PLAIN == _PLAIN and x.dtype.isnative
+
+
+def is_index_array(x: Any) -> bool:
+    """Tell whether `x` is a plain vector of the integers that kernels take as indices."""
+    return is_plain(x) and x.ndim == 1 and x.dtype in _INDEX_DTYPES
 
 
 def borrowed(x: Any) -> Tensor:
-    """A Tensor over the arrays of such a matrix. It is only as sound as they are."""
-    return Tensor.trusted(x.shape, _COMPRESSED[type(x)], (_DENSE_LEVEL, Level(x.indptr, x.indices)), x.data)
+    """Return a Tensor over the arrays of a matrix that `is_compressed`. It is only as sound as they are."""
+    format, level = (
+        CSR if isinstance(x, _BY_ROWS) else CSC,
+        Level(np.asarray(x.indptr), np.asarray(x.indices)),
+    )
+    return Tensor.trusted(x.shape, format, (_DENSE_LEVEL, level), np.asarray(x.data))
 
 
 def checked(x: Any, name: str) -> Tensor:
-    """The Tensor of a sparse operand, for its statistics. It need not be sorted, and no native code runs."""
+    """Return the Tensor of a sparse operand, for its statistics. It need not be sorted."""
     if is_compressed(x):
-        pos, crd, minor = x.indptr, x.indices, x.shape[_COMPRESSED[type(x)].order[1]]
+        pos, crd, minor = x.indptr, x.indices, x.shape[isinstance(x, _BY_ROWS)]
         in_range = not len(crd) or (crd.min() >= 0 and crd.max() < minor)
         if in_range and pos[0] == 0 and pos[-1] == len(crd) and not (pos[1:] < pos[:-1]).any():
             return borrowed(x)
@@ -105,7 +115,7 @@ def checked(x: Any, name: str) -> Tensor:
 
 
 def dense_layout(x: NDArray[Any]) -> tuple[Format, bool]:
-    """The order in which the axes of `x` lie in memory, and whether they leave no gaps."""
+    """Return the order in which the axes of `x` lie in memory, and whether they leave no gaps."""
     if x.flags.c_contiguous:
         return Format("d" * x.ndim), True
     # An axis that never moves through memory goes first, out of the way.

@@ -60,7 +60,7 @@ def plan(
     if schedule is not None and tune:
         raise OperandError("tune=True chooses a schedule, so schedule= cannot be given too; leave one out")
     options = Options(dtype, format, threads, memory_limit, order, casting).checked()
-    given = describe(in_order(subscripts, operands, named))[0]
+    given = describe(in_order(subscripts, operands, named), subscripts)[0]
     binding = bind(subscripts, given, options, out_dtype(out))
     if out is not None:
         options = options._replace(dtype=binding.dtype, format="dense")
@@ -87,7 +87,7 @@ class Plan:
         self._variants.keep((choices.family_of(binding), compiled.problem.threads), compiled)
 
     def __call__(self, /, *operands: Any, out: NDArray[Any] | None = None, **named: Any) -> Any:
-        given, keys = describe(in_order(self._text, operands, named) if named else operands)
+        given, keys = describe(in_order(self._text, operands, named) if named else operands, self._text)
         threads = self._options.threads or limit()
         key = (threads, out if out is None else out_dtype(out), *keys)
         call = self._calls.get(key) or self._calls.keep(key, self._prepared(given, threads, out))

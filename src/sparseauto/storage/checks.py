@@ -11,7 +11,10 @@ import numpy as np
 from sparseauto.errors import Error, OperandError, OperandTypeError
 from sparseauto.storage.limits import MAX_EXTENT, MAX_MODES
 from sparseauto.storage.sorting import Array
+from sparseauto.storage.strangers import refuse_stranger
 from sparseauto.storage.tensors import number_dtype
+
+_OPERANDS = "pass a NumPy or SciPy array, or sparseauto.tensor((values, coords), shape=...)"
 
 
 def checked_shape(shape: Any, name: str) -> tuple[int, ...]:
@@ -27,14 +30,25 @@ def checked_shape(shape: Any, name: str) -> tuple[int, ...]:
 
 
 def as_array(x: Any, name: str) -> Array:
-    try:
+    """Return `x` as a NumPy array. What NumPy would misread, or make dense, is refused with the way in."""
+    if isinstance(x, np.ndarray):
         return np.asarray(x)
+    refuse_stranger(x, name)
+    try:
+        array = np.asarray(x)
     except Error:
         raise
     except (ValueError, OverflowError) as error:
-        raise OperandError(f"{name} is not a regular array: {error}") from None
+        raise OperandError(f"{name} cannot be read, since it is not a regular array: {error}") from None
     except (TypeError, RuntimeError) as error:
-        raise OperandTypeError(f"{name} cannot be read as an array: {error}") from None
+        # Sparse arrays refuse with the advice to make them dense, which is not passed on.
+        reason = "" if "dens" in str(error).lower() else f" ({error})"
+        raise OperandTypeError(
+            f"{name}, a {type(x).__name__}, cannot be read as an array{reason}; {_OPERANDS}"
+        ) from None
+    if array.dtype == object and not array.ndim and hasattr(x, "shape"):
+        raise OperandTypeError(f"{name} is a {type(x).__name__}, which NumPy cannot read; {_OPERANDS}")
+    return array
 
 
 def checked_values(x: Any, name: str, ndim: int | None = 1) -> Array:

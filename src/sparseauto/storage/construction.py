@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
 from sparseauto.storage.checks import checked_integers, checked_shape, checked_values
-from sparseauto.storage.foreign import Entries, is_pydata, listed_entries, pydata_entries, scipy_entries
+from sparseauto.storage.families import Listed, adapter_of
+from sparseauto.storage.foreign import Entries, listed_entries
 from sparseauto.storage.levels import Level, assemble, default_format
 from sparseauto.storage.limits import require_memory
 from sparseauto.storage.sorting import Array
@@ -21,8 +21,8 @@ from sparseauto.storage.tensors import Tensor, convert, dense_view
 def tensor(x: Any, format: str | Format | None = None, *, shape: Sequence[int] | None = None) -> Tensor:
     """Validate `x` and convert it, once, to an immutable `Tensor` that shares no memory with it.
 
-    `x` is a SciPy or pydata/sparse array, a `Tensor`, anything that `numpy.asarray` takes, or a pair
-    `(values, coords)` with one coordinate array for each mode. Duplicates add up. A pair's `shape`
+    `x` is a SciPy, pydata/sparse or pandas array, a `Tensor`, anything that `numpy.asarray` takes, or a
+    pair `(values, coords)` with one coordinate array for each mode. Duplicates add up. A pair's `shape`
     defaults to the smallest that holds it. A dense `x` in a sparse `format` keeps its non-zeros.
     """
     name = "the tensor"
@@ -42,10 +42,12 @@ def as_tensor(x: Any, name: str, format: str | Format | None = None) -> Tensor:
         if target.is_dense or not x.format.is_dense:
             return convert(x, target)
         x = dense_view(x)
-    if scipy.sparse.issparse(x):
-        return from_entries(scipy_entries(x, name), format)
-    if is_pydata(x):
-        return from_entries(pydata_entries(x, name), format)
+    if isinstance(x, Listed):
+        return from_entries(x.entries, format)
+    if adapter := adapter_of(x):
+        x = adapter.simplest(x)
+        if not isinstance(x, np.ndarray):
+            return from_entries(adapter.entries(x, name), format)
     if _is_pair(x, None):
         return from_entries(_pair_entries(x[0], x[1], None, name), format)
     array = checked_values(x, name, ndim=None)

@@ -1,23 +1,20 @@
-"""Read the entries of SciPy and pydata/sparse arrays, trusting none of their arrays or flags."""
+"""Read the entries of the usual sparse layouts, trusting none of their arrays."""
 
 from __future__ import annotations
 
-import itertools
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparseauto.errors import OperandError, OperandTypeError
+from sparseauto.errors import OperandError
 from sparseauto.formats import Format
 from sparseauto.storage.checks import (
     as_array,
     checked_coords,
     checked_integers,
     checked_rows,
-    checked_shape,
     checked_values,
 )
 from sparseauto.storage.levels import CSC, CSR
@@ -31,12 +28,6 @@ class Entries(NamedTuple):
     coords: Sequence[Array]
     values: Array
     format: Format | None = None  # the source's own, where it is worth keeping
-
-
-def is_pydata(x: object) -> bool:
-    # Whoever holds such an array has imported the package; importing it here would take seconds.
-    base = getattr(sys.modules.get("sparse"), "SparseArray", None)
-    return isinstance(base, type) and isinstance(x, base)
 
 
 def listed_entries(shape: tuple[int, ...], coords: Any, data: Any, name: str) -> Entries:
@@ -91,48 +82,11 @@ def diagonal_entries(shape: tuple[int, ...], offsets: Any, data: Any, name: str)
     return Entries(shape, [np.concatenate(rows), np.concatenate(columns)], np.concatenate(values))
 
 
-def scipy_entries(x: Any, name: str) -> Entries:
-    shape = checked_shape(x.shape, name)
-    match x.format:
-        case "coo":
-            return listed_entries(shape, x.coords, x.data, name)
-        case "csr" | "csc":
-            row_modes = [] if len(shape) == 1 else [int(x.format == "csc")]
-            return compressed_entries(shape, row_modes, x.indptr, x.indices, x.data, name)
-        case "bsr":
-            return block_entries(shape, x.indptr, x.indices, x.data, name)
-        case "dia":
-            return diagonal_entries(shape, x.offsets, x.data, name)
-        case "dok":
-            return _keyed_entries(shape, list(x.keys()), list(x.values()), x.dtype, name)
-        case "lil":
-            lengths = list(map(len, x.rows))
-            if lengths != list(map(len, x.data)):
-                raise OperandError(f"the rows and data of {name} are lists of different lengths")
-            coords = np.repeat(np.arange(len(lengths)), lengths), list(itertools.chain(*x.rows))
-            return listed_entries(shape, coords, _cast(list(itertools.chain(*x.data)), x.dtype, name), name)
-    raise OperandTypeError(f"{name} has the unknown SciPy format {x.format!r}; convert it with tocoo()")
-
-
-def pydata_entries(x: Any, name: str) -> Entries:
-    require_zero_fill(x.fill_value, name)
-    shape = checked_shape(x.shape, name)
-    if hasattr(x, "coords"):
-        return listed_entries(shape, x.coords, x.data, name)
-    if hasattr(x, "indptr") and len(shape) < 2:
-        return listed_entries(shape, [x.indices][: len(shape)], x.data, name)
-    if hasattr(x, "indptr"):
-        return compressed_entries(shape, x.compressed_axes, x.indptr, x.indices, x.data, name)
-    if isinstance(getattr(x, "data", None), dict):
-        return _keyed_entries(shape, list(x.data), list(x.data.values()), x.dtype, name)
-    raise OperandTypeError(f"{name} is an unknown kind of pydata/sparse array; convert it to COO")
-
-
 def require_zero_fill(fill_value: Any, name: str) -> None:
     if np.any(checked_values(fill_value, f"the fill_value of {name}", ndim=None) != 0):
         raise OperandError(
             f"{name} has fill_value {fill_value}, but unstored entries must be zero; "
-            "subtract the fill value, or pass a dense array"
+            "subtract the fill value, and account for it in a term of its own"
         )
 
 
@@ -141,14 +95,14 @@ def _row_of_each(pos: Array) -> Array:
     return np.repeat(rows, np.diff(pos).astype(np.intp))
 
 
-def _keyed_entries(
+def keyed_entries(
     shape: tuple[int, ...], keys: list[Any], values: list[Any], dtype: Any, name: str
 ) -> Entries:
     coords = as_array(keys, f"the keys of {name}").reshape(len(keys), -1 if keys else len(shape)).T
-    return listed_entries(shape, coords, _cast(values, dtype, name), name)
+    return listed_entries(shape, coords, listed_values(values, dtype, name), name)
 
 
-def _cast(values: list[Any], dtype: Any, name: str) -> Array:
+def listed_values(values: list[Any], dtype: Any, name: str) -> Array:
     try:
         return np.array(values, dtype)
     except (ValueError, TypeError, OverflowError) as error:
