@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from sparseauto import scheduler
@@ -17,7 +18,7 @@ from sparseauto.api import choices
 from sparseauto.api.binding import Binding, bind
 from sparseauto.api.compiled import Compiled, within_limit
 from sparseauto.api.dtypes import DType
-from sparseauto.api.facts import measured, specialisation
+from sparseauto.api.facts import Widths, general, measured, specialisation, typical
 from sparseauto.api.options import Options
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.tracking import tracked
@@ -31,21 +32,22 @@ from sparseauto.scheduler.problem import Problem
 def prepare(text: str, operands: Sequence[Any], options: Options, out: DType | None) -> choices.Choice:
     """Return the code for a call of `einsum` or `evaluate`. `operands` are as `describe` gives them."""
     binding = bind(text, operands, options, out)  # parse and bind
-    return choices.for_call(binding, options, lambda wanted: best(wanted, operands, options))
+    return choices.for_call(binding, options, partial(best, binding, operands, options))
 
 
 def chosen(binding: Binding, operands: Sequence[Any], options: Options) -> Compiled:
     """Return the best code for these very widths, from a cache if one has it."""
-    return choices.for_plan(binding, options, lambda wanted: best(wanted, operands, options))
+    return choices.for_plan(binding, options, partial(best, binding, operands, options))
 
 
-def best(binding: Binding, operands: Sequence[Any], options: Options) -> Compiled:
-    """Search and compile; and again with less room, if the code needs more memory than was estimated."""
+def best(binding: Binding, operands: Sequence[Any], options: Options, widths: Widths) -> Compiled:
+    """Search, and compile with `widths` built in. Search again with less room if the code needs too much."""
     library.in_background(support)  # On a cold cache it compiles while this thread searches.
     with measured(binding, operands, options.thread_count, options.memory_limit) as problem:  # measure
         for room in dict.fromkeys([problem.memory_limit, problem.memory_limit // 2, 0]):
             tighter = replace(problem, memory_limit=room)
-            compiled = build(binding, tighter, candidates(binding, tighter)[0])
+            [schedule] = candidates(binding, typical(tighter, widths))
+            compiled = build(replace(binding, widths=widths), general(tighter, widths), schedule)
             if compiled.temporary_bytes(binding) <= problem.memory_limit:
                 break
     return within_limit(replace(compiled, problem=problem), binding, problem.memory_limit)

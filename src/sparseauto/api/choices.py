@@ -18,6 +18,7 @@ from typing import NamedTuple
 from sparseauto.api import records
 from sparseauto.api.binding import Binding
 from sparseauto.api.compiled import Compiled
+from sparseauto.api.facts import Widths
 from sparseauto.api.options import Options
 from sparseauto.api.recent import Recent
 
@@ -32,7 +33,7 @@ _MOST_KNOWN = 64
 _WIDE = 2**31 - 1  # from this size on, kernels have 64-bit indices
 
 Range = tuple[int, int]  # both ends included
-Make = Callable[[Binding], Compiled]
+Make = Callable[[Widths], Compiled]  # searches for the call at hand, and compiles these widths in
 
 
 class Choice(NamedTuple):
@@ -97,7 +98,7 @@ class _History:
         self.last = family
         return self.streak >= _STABLE or self.spent.get(family, 0.0) >= _WORTH
 
-    def stand_in(self, binding: Binding, obtain: Make) -> Choice:
+    def stand_in(self, binding: Binding, obtain: Callable[[Binding], Compiled]) -> Choice:
         """Return a choice for sizes nearby. If there is none, make one without the widths that change."""
         choice = next(filter(None, (known.offered(binding, _REACH, 1) for known in self.known)), None)
         if choice is None:
@@ -172,7 +173,7 @@ def _obtained(binding: Binding, options: Options, make: Make, label: Hashable = 
     question = family_of(binding), options.thread_count, options.memory_limit, label
     compiled = records.find(question)
     if compiled is None or compiled.temporary_bytes(binding) > compiled.problem.memory_limit:
-        records.save(question, compiled := make(binding))
+        records.save(question, compiled := make(binding.widths))
     return compiled
 
 

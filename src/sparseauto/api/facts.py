@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from sparseauto.api.binding import Binding
@@ -17,6 +18,8 @@ from sparseauto.scheduler.problem import Problem
 from sparseauto.scheduler.summary import Summary
 
 _MANY_ENTRIES = 2**27  # estimated; beyond this a temporary may need 64-bit positions
+
+Widths = tuple[tuple[str, int], ...]  # the extents that are compiled in, by index
 
 
 @contextmanager
@@ -57,6 +60,22 @@ def _elements(binding: Binding) -> float:
     arrays += [] if binding.is_sparse else [binding.expression.result]
     dense = sum(math.prod(float(binding.extents[index]) for index in access.indices) for access in arrays)
     return dense + 2 * sum(given.entries for given in binding.inputs.values())
+
+
+def typical(problem: Problem, widths: Widths) -> Problem:
+    """Return the problem to search on, when only `widths` will be compiled in.
+
+    The other short extents still count as short, and are rounded so that many streams share one kernel.
+    """
+    varying = problem.widths - dict(widths).keys()
+    rounded = {index: 2 ** round(math.log2(problem.extents[index])) for index in varying}
+    return replace(problem, extents={**problem.extents, **rounded})
+
+
+def general(problem: Problem, widths: Widths) -> Problem:
+    """Return the problem to lower for. Rows whose width varies gain nothing from an aligned copy."""
+    kept = frozenset(dict(widths))
+    return problem if kept == problem.widths else replace(problem, widths=kept, packed=frozenset())
 
 
 def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -> Specialisation:

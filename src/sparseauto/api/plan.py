@@ -65,7 +65,7 @@ def plan(
     if out is not None:
         options = options._replace(dtype=binding.dtype, format="dense")
     if tune:
-        compiled = choices.tuned(binding, options, lambda wanted: fastest(wanted, given, options))
+        compiled = choices.tuned(binding, options, lambda _: fastest(binding, given, options))
     elif schedule is None:
         compiled = pipeline.chosen(binding, given, options)
     else:
