@@ -14,6 +14,7 @@ from sparseauto.errors import (
     NotationError,
     OperandError,
     OperandTypeError,
+    PerformanceWarning,
     ScheduleError,
     SizeError,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "NotationError",
     "OperandError",
     "OperandTypeError",
+    "PerformanceWarning",
     "Plan",
     "Schedule",
     "ScheduleError",

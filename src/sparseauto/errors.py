@@ -39,3 +39,7 @@ class SizeError(Error, MemoryError):
 
 class CompilerError(Error, RuntimeError):
     """No C compiler, or one that fails."""
+
+
+class PerformanceWarning(UserWarning):
+    """A loop keeps compiling, or keeps converting the same operand. The results are right all the same."""

@@ -23,6 +23,8 @@ from sparseauto.api.options import Options
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.tracking import tracked
 from sparseauto.lowering.program import lower_program
+from sparseauto.notation.text import show
+from sparseauto.reporting import logged
 from sparseauto.runtime import library
 from sparseauto.runtime.support import support
 from sparseauto.scheduler.prediction import predict
@@ -55,7 +57,8 @@ def best(binding: Binding, operands: Sequence[Any], options: Options, widths: Wi
 
 def candidates(binding: Binding, problem: Problem, count: int = 1) -> list[Schedule]:
     """Return the search's best schedules, best first."""
-    return scheduler.choose(binding.expression, problem, binding.is_sparse, count)  # search
+    with logged(lambda: f"searched for a schedule of {show(binding.written)}"):
+        return scheduler.choose(binding.expression, problem, binding.is_sparse, count)  # search
 
 
 def build(binding: Binding, problem: Problem, schedule: Schedule) -> Compiled:
@@ -64,5 +67,5 @@ def build(binding: Binding, problem: Problem, schedule: Schedule) -> Compiled:
     prediction = predict(tree, problem)
     spec = specialisation(binding, problem, prediction)
     kernel = lower_program(tree, spec)  # lower
-    code = library.load(kernel.source)  # compile
+    code = library.load_parts(kernel.prelude, kernel.parts)  # compile
     return Compiled(schedule, tree, problem, prediction, spec, kernel, code)

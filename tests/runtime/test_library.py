@@ -88,6 +88,17 @@ def test_a_source_is_compiled_once_for_all_threads_and_processes(wrapper, tmp_pa
     assert (tmp_path / "calls").read_text() == "\n"
 
 
+def test_long_parts_compile_side_by_side_into_one_library(wrapper, monkeypatch):
+    # Each compiler waits until the other has started.
+    wrapper('echo >> started; while [ $(wc -l < started) -lt 2 ]; do sleep 0.01; done; exec $cc "$@"')
+    monkeypatch.setattr(library, "default_threads", lambda: 2)
+    parts = [f"int f{n}(const void *args) {{ return twice({n}); }}".ljust(3000) for n in range(3)]
+    code = library.load_parts("static int twice(int n) { return 2 * n; }", parts)
+    assert [code.function(f"f{n}")(b"") for n in range(3)] == [0, 2, 4]
+    with pytest.raises(CompilerError, match="nonsense"):
+        library.load_parts("", [*parts, "nonsense"])
+
+
 def test_eight_processes_on_one_empty_cache():
     processes = [start("print(answer(1), answer(2))") for _ in range(8)]
     assert [finish(process) for process in processes] == [("1 2", "")] * 8

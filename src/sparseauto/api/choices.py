@@ -11,6 +11,8 @@ stability is judged. Only predicted times are used, so a program makes the same 
 
 from __future__ import annotations
 
+import re
+import time
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -21,6 +23,9 @@ from sparseauto.api.compiled import Compiled
 from sparseauto.api.facts import Widths
 from sparseauto.api.options import Options
 from sparseauto.api.recent import Recent
+from sparseauto.notation.text import show
+from sparseauto.reporting import Repeats, logger, progress
+from sparseauto.runtime import library
 
 _PATIENCE = 3  # sizes in a row that get their own search without being seen again
 _TRIAL = 2  # calls after which a new choice comes back, to show whether its sizes repeat
@@ -30,6 +35,8 @@ _LONGEST_LEASE, _LEASE_SECONDS = 256, 0.02
 _SLACK = 1.3  # a choice serves its own power of two, and sizes within this factor
 _REACH = 4.0  # a stand-in serves sizes within this factor
 _MOST_KNOWN = 64
+_QUICK = 1.0  # seconds for which a first call shows no progress
+_NUMBER = re.compile(r"-?\b\d[\d.]*(e[-+]?\d+)?")
 _WIDE = 2**31 - 1  # from this size on, kernels have 64-bit indices
 
 Range = tuple[int, int]  # both ends included
@@ -113,6 +120,7 @@ class _History:
 
 
 _histories = Recent[_History](256)
+_compilations = Repeats(12)
 
 
 def for_call(binding: Binding, options: Options, make: Make) -> Choice:
@@ -171,10 +179,30 @@ def _history(binding: Binding, options: Options) -> _History:
 def _obtained(binding: Binding, options: Options, make: Make, label: Hashable = None) -> Compiled:
     """Return the record on disk, or else make it."""
     question = family_of(binding), options.thread_count, options.memory_limit, label
-    compiled = records.find(question)
-    if compiled is None or compiled.temporary_bytes(binding) > compiled.problem.memory_limit:
+    start, compiled = time.perf_counter(), records.find(question)
+    if compiled and compiled.temporary_bytes(binding) <= compiled.problem.memory_limit:
+        elapsed = 1e3 * (time.perf_counter() - start)
+        logger.info("found the schedule of %s on disk in %.1f ms", show(binding.written), elapsed)
+        return compiled
+    builds = library.builds
+    with progress("sparseauto is searching and compiling", _QUICK):
         records.save(question, compiled := make(binding.widths))
+    if library.builds > builds:
+        _count_compilation(binding)
     return compiled
+
+
+def _count_compilation(binding: Binding) -> None:
+    """Warn if kernels keep being compiled that differ only in their widths or constants."""
+    text = show(binding.written)
+    _compilations.count(
+        (_NUMBER.sub("", text), binding.kernel_dtype, tuple(x.format for x in binding.inputs.values())),
+        lambda: (
+            f"sparseauto has now compiled {_compilations.limit} kernels for calls like {text}. "
+            "If a number in the formula changes, pass it as an operand. If widths change, pad them to a few "
+            "sizes, or call einsum or evaluate, which share one kernel among widths that do not repeat"
+        ),
+    )
 
 
 def _offer(known: _Known, factor: float, lease: int) -> Choice:

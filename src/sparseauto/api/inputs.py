@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,15 @@ from numpy.typing import NDArray
 from sparseauto.api.dtypes import DType
 from sparseauto.api.operands import borrowed, checked, dense_layout, is_compressed
 from sparseauto.formats import Format
+from sparseauto.reporting import Repeats, logged
 from sparseauto.runtime.support import is_sound
 from sparseauto.storage import Tensor, as_tensor, default_format, dense_view
 from sparseauto.storage.limits import require_memory
 
 Axes = tuple[int | None, ...]
+
+_WORTH_A_WARNING = 1000  # entries
+_conversions = Repeats(20)
 
 
 class Kind(Enum):
@@ -51,28 +56,62 @@ class Input:
     def reader(
         self, format: Format, dtype: DType, ordered: bool, threads: int
     ) -> Callable[[Any], Any] | None:
-        """What gives an operand like this one `format` and `dtype`; None for an array that has them."""
-        as_it_is = not self.is_changed and format == self.format
+        """Return a function that gives an operand `format` and `dtype`, or None if an array has them.
+
+        `ordered` says that the kernel needs a sparse operand's entries sorted and unique.
+        """
         if self.kind is Kind.ARRAY:
-            return None if as_it_is else lambda x: _dense(x, self.axes, dtype)
-        if self.kind is Kind.TENSOR and not self.is_changed and not format.is_dense:
-            return Tensor.arrays if as_it_is else lambda x: x.layout(format).arrays()
+            return partial(self._array, dtype) if self.is_changed else None
+        if self.kind is Kind.TENSOR:
+            return partial(self._arranged, format, dtype)
+        if self.kind is Kind.COMPRESSED:
+            return partial(self._compressed, format, dtype, ordered, threads)
+        return partial(self._converted, format, dtype)
 
-        def arranged(tensor: Tensor) -> Any:
-            tensor = tensor.select(self.axes).layout(format).astype(dtype)
-            return dense_view(tensor) if format.is_dense else tensor.arrays()
+    @property
+    def _keeps_modes(self) -> bool:
+        return self.axes == tuple(range(len(self.axes)))
 
-        def compressed(x: Any) -> Any:
-            pos, crd = x.indptr, x.indices
-            minor = x.shape[self.format.order[1] if as_it_is else x.format == "csr"]
-            if not is_sound(pos, crd, minor, ordered or not as_it_is, threads):
-                return arranged(as_tensor(x, self.name))  # sorted, or refused with the reason
-            return (((None, None), (pos, crd)), x.data) if as_it_is else arranged(borrowed(x))
+    def _array(self, dtype: DType, x: NDArray[Any]) -> NDArray[Any]:
+        if x.dtype == dtype:
+            return _dense(x, self.axes, dtype)
+        with logged(lambda: f"converted {self.name} from {x.dtype} to {dtype}"):
+            return _dense(x, self.axes, dtype)
 
-        if self.kind is Kind.LOOSE:
-            direct = format if self.axes == tuple(range(len(self.axes))) else None
-            return lambda x: arranged(as_tensor(x, self.name, direct))
-        return compressed if self.kind is Kind.COMPRESSED else arranged
+    def _arranged(self, format: Format, dtype: DType, x: Tensor) -> Any:
+        tensor = x.select(self.axes).layout(format).astype(dtype)
+        return dense_view(tensor) if format.is_dense else tensor.arrays()
+
+    def _compressed(self, format: Format, dtype: DType, ordered: bool, threads: int, x: Any) -> Any:
+        stays = self._keeps_modes and format == self.format
+        ordered = ordered or not stays or not casts_linearly(x.data.dtype, dtype)
+        if not is_sound(x.indptr, x.indices, x.shape[x.format == "csr"], ordered, threads):
+            return self._converted(format, dtype, x)  # sorted, or refused with the reason
+        if not stays:
+            self._count_conversion(format, x)
+        return self._arranged(format, dtype, borrowed(x))
+
+    def _converted(self, format: Format, dtype: DType, x: Any) -> Any:
+        tensor = as_tensor(x, self.name, format if self._keeps_modes else None)
+        self._count_conversion(format, x)
+        return self._arranged(format, dtype, tensor)
+
+    def _count_conversion(self, format: Format, x: Any) -> None:
+        if x.nnz >= _WORTH_A_WARNING:
+            _conversions.count(
+                (x.shape, x.nnz),
+                lambda: (
+                    f"sparseauto has now converted {self.name}, of shape {x.shape}, to sorted {format} "
+                    f"{_conversions.limit} times. Call sparseauto.tensor({self.name}) once before the loop: "
+                    "a Tensor keeps the layouts that calls ask of it"
+                ),
+            )
+
+
+def casts_linearly(source: DType, target: DType) -> bool:
+    """Tell whether duplicate entries give the same sum, up to rounding, before and after the cast."""
+    is_unbounded = source.kind in "fc" or source.itemsize == 8
+    return source == target or (is_unbounded and target.kind in "fc")
 
 
 def input_for(operand: Any, name: str, position: int, axes: Axes, dtype: DType) -> Input:

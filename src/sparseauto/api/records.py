@@ -54,7 +54,8 @@ def find(question: Hashable) -> Compiled | None:
     if content is None:
         return None
     parts = pickle.loads(content)
-    return Compiled(**parts, library=library.load(parts["kernel"].source))
+    kernel = parts["kernel"]
+    return Compiled(**parts, library=library.load_parts(kernel.prelude, kernel.parts))
 
 
 def _key(question: Hashable) -> str:

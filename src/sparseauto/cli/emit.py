@@ -8,8 +8,8 @@ from argparse import ArgumentParser, Namespace
 import sparseauto as sa
 from sparseauto.cli.report import Report
 from sparseauto.cli.search import add_search_arguments, search_options, searched
-from sparseauto.cli.waiting import progress
 from sparseauto.errors import OperandError
+from sparseauto.reporting import progress
 
 EXAMPLES = """
 sparseauto search "ij,jk,kl->il" --format B=csr -c "k == 64" -c "l == 16" -o gcn.json

@@ -8,8 +8,8 @@ from dataclasses import asdict
 from sparseauto.cli.job import Job, add_job_arguments
 from sparseauto.cli.page import page
 from sparseauto.cli.report import Report
-from sparseauto.cli.waiting import progress
 from sparseauto.files.streams import checked_path, replacing
+from sparseauto.reporting import progress
 
 EXAMPLES = """
 sparseauto explain "ij,ik,jk,jl->il" B=graph.mtx C=random D=random E=random --size k=64,l=64

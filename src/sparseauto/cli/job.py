@@ -10,9 +10,9 @@ import sparseauto as sa
 from sparseauto.cli import option_values
 from sparseauto.cli.report import columns, facts, summary
 from sparseauto.cli.specifiers import add_operand_arguments, formats_of, load_operands
-from sparseauto.cli.waiting import progress
 from sparseauto.notation.nodes import Expression
 from sparseauto.notation.text import show
+from sparseauto.reporting import progress
 
 
 def add_job_arguments(parser: ArgumentParser) -> None:

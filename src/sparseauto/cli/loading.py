@@ -9,7 +9,7 @@ from typing import Any
 
 import sparseauto as sa
 from sparseauto.cli import option_values
-from sparseauto.cli.waiting import progress
+from sparseauto.reporting import progress
 
 
 def _base(text: str) -> int | tuple[int, ...]:

@@ -14,8 +14,9 @@ import sparseauto as sa
 from sparseauto.api.tuning import least_seconds
 from sparseauto.cli.job import Job, add_job_arguments
 from sparseauto.cli.report import Report, columns, duration, facts, summary
-from sparseauto.cli.waiting import progress, running
+from sparseauto.cli.waiting import running
 from sparseauto.errors import FileAccessError
+from sparseauto.reporting import progress
 
 EXAMPLES = """
 sparseauto run "A(i,l) = B(i,j) * C(j,k) * D(k,l)" B=graph.mtx C=features.npy D=random --size l=64 -o A.npy

@@ -9,9 +9,9 @@ from typing import Any
 import sparseauto as sa
 from sparseauto.cli import option_values
 from sparseauto.cli.report import Report, columns, duration
-from sparseauto.cli.waiting import progress
 from sparseauto.errors import OperandError
 from sparseauto.notation import parse
+from sparseauto.reporting import progress
 
 EXAMPLES = """
 sparseauto search "ij,jk,kl->il" --format B=csr -c "8 <= k <= 256" -c "8 <= l <= 256" -o gcn.json

@@ -12,11 +12,11 @@ import sparseauto as sa
 from sparseauto.cli import option_values
 from sparseauto.cli.loading import add_file_arguments, read_files
 from sparseauto.cli.random_operands import is_random, parse_random, sample
-from sparseauto.cli.waiting import progress
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.ir.start import parse_format
 from sparseauto.notation import is_formula, parse
 from sparseauto.notation.nodes import Expression, accesses
+from sparseauto.reporting import progress
 
 
 def add_expression_arguments(parser: ArgumentParser) -> None:

@@ -1,29 +1,13 @@
-"""Long work: showing that it goes on, and letting Ctrl-C end it."""
+"""Letting Ctrl-C end a long kernel."""
 
 from __future__ import annotations
 
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-
-@contextmanager
-def progress(activity: str) -> Iterator[None]:
-    """A bar and a clock on standard error, if that is a terminal. They vanish when the work is done."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    parts = TextColumn("{task.description}", markup=False), BarColumn(20), TimeElapsedColumn()
-    with Progress(*parts, console=console, transient=True, refresh_per_second=5) as bar:
-        console.show_cursor()  # it would stay hidden if a signal ended the process
-        bar.add_task(activity, total=None)
-        yield
+from sparseauto.reporting import progress
 
 
 @contextmanager

@@ -8,16 +8,20 @@ import threading
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
 from pathlib import Path
 
 from sparseauto.errors import CompilerError
-from sparseauto.machine import cpu_signature
+from sparseauto.machine import cpu_signature, default_threads
+from sparseauto.reporting import logged
 from sparseauto.runtime import disk_cache, toolchain
 
 MOST_LOADED = 128
+_UNIT = 4000  # characters of C that are worth a compiler process of their own
+
+builds = 0  # how many libraries this process has compiled
 
 _Function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 
@@ -47,14 +51,27 @@ class Library:
         return ctypes.addressof(ctypes.c_char.in_dll(self._code, name))
 
 
-def load(source: str) -> Library:
-    """Return the library built from `source`. It is compiled only if no cache has it."""
+def load_parts(prelude: str, parts: Sequence[str]) -> Library:
+    """Return the library of `prelude` followed by `parts`. Long ones compile side by side."""
+    size = sum(map(len, parts))
+    groups: list[list[str]] = [[] for _ in range(min(default_threads(), len(parts), size // _UNIT or 1))]
+    for part in sorted(parts, key=len, reverse=True):
+        min(groups, key=lambda group: sum(map(len, group))).append(part)
+    units = tuple("\n\n".join([prelude, *group]) + "\n" for group in groups)
+    return load("\n\n".join([prelude, *parts]) + "\n", units if len(units) > 1 else ())
+
+
+def load(source: str, units: tuple[str, ...] = ()) -> Library:
+    """Return the library built from `source`. It is compiled only if no cache has it.
+
+    `units`, if given, are files that link to the same library. They are compiled in its place.
+    """
     # Not a lock: Ctrl-C can strike between taking one and entering the block that would release it.
     turn = object()
     try:
         while _turns.setdefault(source, turn) is not turn:
             time.sleep(_POLL_SECONDS)
-        return _load(source, os.environ.get("CC", ""), os.environ.get("SPARSEAUTO_CACHE_DIR"))
+        return _load(source, units, os.environ.get("CC", ""), os.environ.get("SPARSEAUTO_CACHE_DIR"))
     finally:
         if _turns.get(source) is turn:
             del _turns[source]
@@ -73,14 +90,14 @@ def in_background(loader: Callable[[], object]) -> None:
 
 
 @lru_cache(MOST_LOADED)
-def _load(source: str, compiler_setting: str, _folder_setting: str | None) -> Library:
+def _load(source: str, units: tuple[str, ...], compiler_setting: str, _folder_setting: str | None) -> Library:
     # Code built for a sanitizer aborts a process without its runtime, so it never stands in for other code.
     sanitizers = [word for word in compiler_setting.split() if word.startswith("-fsanitize")]
     key = disk_cache.digest(source, sys.platform, cpu_signature(), toolchain.FLAGS, *sanitizers)
     compilers = []
     try:
         compilers = toolchain.find_compilers()
-        return _from_any(compilers, key, source)
+        return _from_any(compilers, key, units or (source,))
     except CompilerError:
         # What was compiled ahead of time runs where there is no compiler.
         library = _cached(key)
@@ -92,13 +109,13 @@ def _load(source: str, compiler_setting: str, _folder_setting: str | None) -> Li
     return library
 
 
-def _from_any(compilers: list[toolchain.Compiler], key: str, source: str) -> Library:
+def _from_any(compilers: list[toolchain.Compiler], key: str, units: Sequence[str]) -> Library:
     """Return the library from the first compiler that works. If none does, raise the first one's error."""
     errors = []
     for compiler in compilers:
         own_key = key + disk_cache.digest(compiler.identity)
         try:
-            library = _cached(own_key) or _built(own_key, compiler, source)
+            library = _cached(own_key) or _built(own_key, compiler, units)
         except CompilerError as error:
             errors.append(error)
         else:
@@ -114,13 +131,17 @@ def _cached(key: str) -> Library | None:
     return None
 
 
-def _built(key: str, compiler: toolchain.Compiler, source: str, retry: bool = True) -> Library:
-    path = disk_cache.store(key, disk_cache.KERNEL, partial(compiler.build, source))
+def _built(key: str, compiler: toolchain.Compiler, units: Sequence[str], retry: bool = True) -> Library:
+    global builds
+    lines = sum(unit.count("\n") for unit in units)
+    with logged(lambda: f"compiled {lines} lines of C with {compiler}"):
+        path = disk_cache.store(key, disk_cache.KERNEL, partial(compiler.build, units))
+    builds += 1
     try:
         return Library(path)
     except OSError as error:
         if retry and not path.exists():  # Another process cleared the cache just then.
-            return _built(key, compiler, source, retry=False)
+            return _built(key, compiler, units, retry=False)
         with suppress(OSError):
             path.unlink()
         raise CompilerError(

@@ -8,6 +8,7 @@ import shlex
 import shutil
 import signal
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ from pathlib import Path
 from sparseauto.errors import CompilerError
 
 _NATIVE = "-march=native" if platform.machine().lower() in ("x86_64", "amd64", "i686") else "-mcpu=native"
-FLAGS = f"-std=gnu11 -O2 {_NATIVE} -ffp-contract=fast -fno-math-errno -fwrapv -fPIC -shared -pipe"
+FLAGS = f"-std=gnu11 -O2 {_NATIVE} -ffp-contract=fast -fno-math-errno -fwrapv -fPIC -pipe"
 
 # These give wrong answers for NaN and infinity, so they are dropped from $CC.
 _FAST_MATH = {
@@ -43,15 +44,21 @@ class Compiler:
         stamps = [(path, os.path.getsize(path), os.path.getmtime(path)) for path in programs]
         return repr((stamps, self.command[1:]))
 
-    def build(self, source: str, folder: Path) -> bytes:
-        """The shared library made from `source`, using `folder` as scratch. A full disk raises OSError."""
-        code, library, log = folder / "kernel.c", folder / "kernel.so", folder / "log"
-        code.write_text(source, encoding="utf-8")
+    def build(self, units: Sequence[str], folder: Path) -> bytes:
+        """Return the shared library of these C files, made in `folder`. A full disk raises OSError."""
+        library, log = folder / "kernel.so", folder / "log"
+        inputs = [folder / f"kernel{number}.c" for number in range(len(units))]
+        for path, unit in zip(inputs, units, strict=True):
+            path.write_text(unit, encoding="utf-8")
         environment = {**os.environ, "LC_ALL": "C", "TMPDIR": str(folder)}
         # Zig would otherwise keep a cache of its own, without bound, in a home that may be read-only.
         environment["ZIG_GLOBAL_CACHE_DIR"] = environment["ZIG_LOCAL_CACHE_DIR"] = str(folder)
-        arguments = [*self.command, *self._flags(), str(code), "-o", str(library), *self._link_flags()]
-        status = _run(arguments, environment, log)
+        command, status = [*self.command, *self._flags()], 0
+        if len(inputs) > 1:
+            jobs = [[*command, "-c", str(path), "-o", str(path.with_suffix(".o"))] for path in inputs]
+            status, inputs = _run(jobs, environment, log), [path.with_suffix(".o") for path in inputs]
+        link = [*command, "-shared", *map(str, inputs), "-o", str(library), *self._link_flags()]
+        status = status or _run([link], environment, log)
         if status == 0 and library.exists():
             return library.read_bytes()
         output = log.read_text(errors="replace").strip()
@@ -119,29 +126,43 @@ def _named_compiler(setting: str) -> Compiler:
     return Compiler((program, *(word for word in words if word not in _FAST_MATH)))
 
 
-def _run(arguments: list[str], environment: dict[str, str], log: Path) -> int:
-    """Run a program and return its exit status. An interruption ends it, with all that it started.
+def _run(commands: Sequence[list[str]], environment: dict[str, str], log: Path) -> int:
+    """Run programs side by side, and return the exit status of one that failed, or 0.
+
+    An interruption ends them, with all that they started.
+    """
+    running: list[int] = []
+    status = 0
+    try:
+        with log.open("wb") as output:
+            for command in commands:
+                running.append(_start(command, environment, output.fileno()))
+        while running:
+            # If the application ignores SIGCHLD there is no status, and only the output can tell.
+            with suppress(ChildProcessError):
+                status = os.waitstatus_to_exitcode(os.waitpid(running[-1], 0)[1]) or status
+            running.pop()
+        return status
+    finally:
+        for process in running:
+            with suppress(OSError):
+                os.killpg(process, signal.SIGKILL)
+                os.waitpid(process, 0)
+
+
+def _start(command: list[str], environment: dict[str, str], output: int) -> int:
+    """Start a program in a process group of its own, and return its id.
 
     `subprocess` waits for a pipe to close, which it never does if another thread forks meanwhile.
     """
-    with log.open("wb") as output:
-        streams = [
-            (os.POSIX_SPAWN_DUP2, output.fileno(), 1),
-            (os.POSIX_SPAWN_DUP2, 1, 2),
-            (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
-        ]
-        try:
-            process = os.posix_spawn(arguments[0], arguments, environment, file_actions=streams, setpgroup=0)
-        except OSError as error:
-            raise CompilerError(
-                f"the C compiler {arguments[0]} cannot be started ({error.strerror}): set CC to another"
-            ) from None
+    streams = [
+        (os.POSIX_SPAWN_DUP2, output, 1),
+        (os.POSIX_SPAWN_DUP2, 1, 2),
+        (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
+    ]
     try:
-        return os.waitstatus_to_exitcode(os.waitpid(process, 0)[1])
-    except ChildProcessError:  # The application ignores SIGCHLD, so only the output can tell.
-        return 0
-    except BaseException:
-        with suppress(OSError):
-            os.killpg(process, signal.SIGKILL)
-            os.waitpid(process, 0)
-        raise
+        return os.posix_spawn(command[0], command, environment, file_actions=streams, setpgroup=0)
+    except OSError as error:
+        raise CompilerError(
+            f"the C compiler {command[0]} cannot be started ({error.strerror}): set CC to another"
+        ) from None

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
+from sparseauto.reporting import logged
 from sparseauto.storage.checks import checked_integers, checked_shape, checked_values
 from sparseauto.storage.families import Listed, adapter_of
 from sparseauto.storage.foreign import Entries, listed_entries
@@ -66,7 +67,8 @@ def from_entries(entries: Entries, format: str | Format | None = None, *, owned:
     if format is None:
         format = own_format or default_format(shape, len(values))
     format = Format.parse(format, len(shape))
-    levels, stored = assemble(shape, format, coords, values)
+    with logged(lambda: f"converted {len(values):,} entries of shape {shape} to {format}"):
+        levels, stored = assemble(shape, format, coords, values)
 
     def private(array: Array) -> Array:
         shared = not owned and any(np.may_share_memory(array, source) for source in (*coords, values))
