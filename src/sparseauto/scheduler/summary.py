@@ -7,29 +7,31 @@ import math
 import numpy as np
 
 from sparseauto.storage import Tensor
+from sparseauto.storage.sampling import Sample, sampled
 
 _WINDOWS, _WINDOW = 8, 2048
 
 
 class Summary:
-    """Asks `tensor` until `release`; after that it estimates whatever was never asked."""
+    """Asks `tensor`, or a sample of a large one, until `release`; after that it estimates whatever was never asked."""
 
     def __init__(self, tensor: Tensor) -> None:
         self.nnz = tensor.nnz
         self.locality = _locality(tensor)
-        self._tensor: Tensor | None = tensor
+        source = sampled(tensor)
+        self._source: Tensor | Sample | None = source
         self._distinct: dict[frozenset[int], float] = {}
         modes = range(tensor.ndim)
-        self._modes = [(tensor.distinct(frozenset([m])), tensor.skew(m), tensor.heaviest(m)) for m in modes]
+        self._modes = [(source.distinct(frozenset([m])), source.skew(m), source.heaviest(m)) for m in modes]
 
     def release(self) -> None:
-        self._tensor = None
+        self._source = None
 
     def distinct(self, modes: frozenset[int]) -> float:
         if modes not in self._distinct:
-            if self._tensor is None:
+            if self._source is None:
                 return min(self.nnz, math.prod(self._modes[mode][0] for mode in modes))
-            self._distinct[modes] = self._tensor.distinct(modes)
+            self._distinct[modes] = self._source.distinct(modes)
         return self._distinct[modes]
 
     def skew(self, mode: int) -> float:

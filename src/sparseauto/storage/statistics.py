@@ -58,16 +58,22 @@ def distinct(
     return float(np.count_nonzero(seen))
 
 
+def hashed(columns: Sequence[Array]) -> Array:
+    """Return 64 well-mixed bits for each tuple with one element from each column."""
+    hashes = np.full(len(columns[0]), _ODD)
+    for column in columns:
+        hashes += column.astype(np.uint64)
+        hashes *= _ODD
+        hashes ^= hashes >> 32
+    hashes *= _ODD
+    return hashes
+
+
 def _estimate(columns: Sequence[Array]) -> float:
     """The more distinct tuples there are, the closer together lie their smallest hashes."""
     smallest = np.empty(0, np.uint64)
     for part in chunks(len(columns[0])):
-        hashes = np.full(part.stop - part.start, _ODD)
-        for column in columns:
-            hashes += column[part].astype(np.uint64)
-            hashes *= _ODD
-            hashes ^= hashes >> 32
-        hashes *= _ODD
+        hashes = hashed([column[part] for column in columns])
         if len(smallest) == _SKETCH:
             hashes = hashes[hashes < smallest[-1]]
         merged = np.sort(np.concatenate([smallest, np.sort(hashes)]), kind="stable")  # merges the two runs
