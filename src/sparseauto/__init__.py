@@ -26,6 +26,8 @@ from sparseauto.storage import Tensor, tensor
 
 __version__ = "0.2.0"
 
+Tensor.compute_with(evaluate, tensor)
+
 __all__ = [
     "CompilerError",
     "ConstraintWarning",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -12,6 +14,7 @@ from numpy.typing import DTypeLike
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
 from sparseauto.storage import statistics
+from sparseauto.storage.arithmetic import Arithmetic, is_scipy_operator_asking
 from sparseauto.storage.levels import CSC, CSR, Level, assemble, default_format, expand, level_sizes
 from sparseauto.storage.limits import index_dtype_for, require_dense
 from sparseauto.storage.sorting import Array
@@ -21,19 +24,31 @@ _MANY_ROWS = 2**27
 _DENSE_LEVEL = Level(None, None)
 
 
-class Tensor:
+class Tensor(Arithmetic):
     """An immutable tensor in a level format, with sorted and unique entries.
 
-    Make one with `sparseauto.tensor` or `sparseauto.read`.
+    Make one with `sparseauto.tensor` or `sparseauto.read`. It has the operators of a SciPy sparse array.
     """
 
-    __slots__ = ("__weakref__", "_format", "_kept", "_levels", "_shape", "_statistics", "_values")
+    __slots__ = (
+        "__weakref__",
+        "_format",
+        "_kept",
+        "_levels",
+        "_mirror",
+        "_original",
+        "_shape",
+        "_statistics",
+        "_values",
+    )
     _shape: tuple[int, ...]
     _format: Format
     _levels: tuple[Level, ...]
     _values: Array
     _kept: tuple[tuple[Hashable, Tensor], ...]
     _statistics: dict[Hashable, Any]
+    _original: Tensor | None  # the tensor whose transpose this is; it keeps the layouts of both
+    _mirror: weakref.ref[Tensor] | None  # the transpose, which a strong reference would tie in a cycle
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise OperandTypeError("make a Tensor with sparseauto.tensor(...) or sparseauto.read(...)")
@@ -55,6 +70,7 @@ class Tensor:
         self._values = _frozen(values)
         self._kept = ()
         self._statistics = {}
+        self._original = self._mirror = None
         return self
 
     @property
@@ -101,6 +117,19 @@ class Tensor:
     def index_dtype(self) -> np.dtype[Any]:
         return index_dtype_for(self._shape + self.level_sizes)
 
+    @property
+    def T(self) -> Tensor:
+        """The tensor with its modes reversed. It shares this one's arrays and the layouts that it keeps."""
+        if self._original is not None:
+            return self._original
+        if self.ndim < 2:
+            return self
+        mirror = None if self._mirror is None else self._mirror()
+        if mirror is None:
+            mirror = Tensor.trusted(self._shape[::-1], _reversed(self._format), self._levels, self._values)
+            mirror._original, self._mirror = self, weakref.ref(mirror)
+        return mirror
+
     def to_numpy(self) -> Array:
         """A dense, writable copy."""
         require_dense(self._shape, self.dtype, "use to_scipy()")
@@ -122,6 +151,8 @@ class Tensor:
         """Internal: the same entries, stored zeros and those of dense levels too, in another format."""
         if format is self._format or format == self._format:
             return self
+        if (original := self._original) is not None:
+            return self._keep(format, lambda: original.layout(_reversed(format)).T)
         return self._keep(format, lambda: convert(self, format))
 
     def astype(self, dtype: DTypeLike) -> Tensor:
@@ -129,6 +160,8 @@ class Tensor:
         target = number_dtype(dtype, "astype")
         if target == self.dtype:
             return self
+        if (original := self._original) is not None:
+            return self._keep(target.str, lambda: original.astype(target).T)
         return self._keep(target.str, lambda: self.with_values(self._values.astype(target)))
 
     def with_values(self, values: Array) -> Tensor:
@@ -179,6 +212,8 @@ class Tensor:
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if not self._format.is_dense:
+            if is_scipy_operator_asking():
+                return np.array(None)
             raise OperandTypeError("a sparse Tensor is not densified silently; call to_numpy() or to_scipy()")
         return np.array(dense_view(self), dtype, copy=copy)
 
@@ -264,6 +299,11 @@ def as_scipy(tensor: Tensor, release: Callable[[Any], Array]) -> Any:
 
 _EMPTY_CSR = scipy.sparse.csr_array((1, 1))
 _EMPTY_CSC = scipy.sparse.csc_array((1, 1))
+
+
+@functools.lru_cache(64)
+def _reversed(format: Format) -> Format:
+    return Format(format.levels, [format.ndim - 1 - mode for mode in format.order])
 
 
 def _frozen(array: Array) -> Array:
