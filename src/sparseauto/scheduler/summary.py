@@ -13,7 +13,7 @@ _WINDOWS, _WINDOW = 8, 2048
 
 
 class Summary:
-    """Asks `tensor`, or a sample of a large one, until `release`; after that it estimates whatever was never asked."""
+    """Asks `tensor`, or a sample of it, until `release`; after that it estimates what was never asked."""
 
     def __init__(self, tensor: Tensor) -> None:
         self.nnz = tensor.nnz
