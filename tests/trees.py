@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from sparseauto.formats import Format
 from sparseauto.ir.tree import Forall, Step, Where
-from sparseauto.lowering.kernel import Array, Buffer, Extent, Header, Specialisation
+from sparseauto.lowering.kernel import Array, Buffer, Extent, Specialisation
 from sparseauto.lowering.program import lower_program
 from sparseauto.notation.nodes import Access
 from sparseauto.runtime import library
@@ -57,7 +57,7 @@ def _run_stage(code, stage, extents, dtype, tensors):
     own = {"pos": np.zeros(rows + 1, np.int64), "crd": np.zeros(0, np.int32)}
 
     def call(suffix, values):
-        words, size = [0] * len(Header), 0
+        words, size = [], 0
         for slot in stage.slots:
             match slot:
                 case Extent(index):

@@ -55,17 +55,6 @@ def test_a_warm_cache_starts_no_compiler(start):
     assert output(start(spy)) == "done\n"
 
 
-def test_without_openmp(start):
-    script = """
-        from sparseauto.runtime import openmp
-        openmp.runtime = lambda: None
-        before = len(os.listdir("/proc/self/task"))
-        main_job()
-        print(len(os.listdir("/proc/self/task")) > before)
-    """
-    assert output(start(script)) == "True\n"
-
-
 @pytest.mark.skipif(not importlib.util.find_spec("ziglang"), reason="needs the extra sparseauto[cc]")
 def test_with_only_the_extras_compiler(start):
     assert output(start("main_job(); print('done')", PATH="")) == "done\n"

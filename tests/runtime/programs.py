@@ -5,38 +5,57 @@ import subprocess
 import sys
 import textwrap
 
-# `meet` returns how many threads ran its worker. They wait for each other, up to a few seconds.
+# The chunks of `meet` wait for each other, up to a few seconds. It returns the most that ran at once.
 MEETING = """
-#include <stdint.h>
 int usleep(unsigned);
-typedef struct { void (*run)(void (*)(void *), void *, unsigned, unsigned); int64_t threads, patience; } call;
-typedef struct { const call *call; int arrived, left; } room;
-static void attend(void *data) {
-    room *r = data;
-    __atomic_fetch_add(&r->arrived, 1, __ATOMIC_SEQ_CST);
-    for (int64_t i = 0; i < r->call->patience; i++)
-        if (__atomic_load_n(&r->arrived, __ATOMIC_SEQ_CST) < r->call->threads) usleep(1000);
-    __atomic_fetch_add(&r->left, 1, __ATOMIC_SEQ_CST);
+typedef struct { int64_t threads, patience; int inside, most, done; } room;
+static int attend(const void *context, int64_t chunk, int64_t chunks, char *scratch) {
+    room *r = (room *)context;
+    const int inside = ADD(r->inside, 1);
+    for (int most; (most = LOAD(r->most)) < inside;) SWAP_IF(r->most, most, inside);
+    for (int64_t i = 0; i < r->patience && LOAD(r->most) < r->threads; i++) usleep(1000);
+    ADD(r->inside, -1), ADD(r->done, 1);
+    return 0;
 }
-int meet(const call *c) {
-    room r = {c, 0, 0};
-    c->run(attend, &r, c->threads, 0);
-    return r.left == r.arrived ? r.left : -1;
+int meet(const int64_t *given) {
+    room r = {given[0], given[1]};
+    sa_share((sa_job){attend, &r, r.threads, r.threads, r.threads});
+    return r.done == r.threads ? r.most : -1;
 }
+int borrowed_pool(const void *unused) { return current; }
 """
 
 # Importing the whole package would take most of each test's time, and none of it is needed here.
 PRELUDE = f"""
-import importlib.util, os, signal, struct, sys, threading, time
+import functools, importlib.util, os, signal, struct, sys, threading, time
 sys.modules["sparseauto"] = importlib.util.module_from_spec(importlib.util.find_spec("sparseauto"))
 
 def answer(number):
     from sparseauto.runtime import library
     return library.load("int f(const void *args) {{ return %d; }}" % number).function("f")(b"")
 
+@functools.cache
+def pool():
+    from sparseauto.runtime import library, support, threads
+    return threads.adopt(library.load(support.source(16) + {MEETING!r}))
+
 def meet(count, patience=3000):
-    from sparseauto.runtime import library, threads
-    return library.load({MEETING!r}).function("meet")(struct.pack("Pqq", threads.driver(), count, patience))
+    from sparseauto.runtime import threads
+    threads.limit()
+    return pool().function("meet")(struct.pack("qq", count, patience))
+
+def borrows(module, product):
+    # Whether jobs come to run on the pool of `module`, while they alternate with `product`.
+    from sparseauto.runtime import neighbours
+    for _ in range(3000):
+        product()
+        assert meet(2) == 2
+        if pool().function("borrowed_pool")(b"") == neighbours.MODULES.index(module):
+            return True
+    return False
+
+def tasks():
+    return set(os.listdir("/proc/self/task"))
 
 def in_child(check):
     if not (child := os.fork()):

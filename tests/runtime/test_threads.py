@@ -1,39 +1,29 @@
+"""The thread pool, in processes of its own."""
+
 import importlib.util
+import os
 import shutil
-import struct
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from runtime.programs import MEETING, finish, run, start
+from runtime.programs import finish, run, start
 
-from sparseauto.runtime import library, openmp, threads
-
-needs_openmp = pytest.mark.skipif(not openmp.runtime(), reason="no OpenMP runtime")
 needs_torch = pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="PyTorch is not installed")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
-WITHOUT_OPENMP = "from sparseauto.runtime import openmp, threads; openmp.runtime = lambda: None\n"
+two_cores = pytest.mark.skipif(
+    sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs Linux and two cores"
+)
+DEFAULTS = dict.fromkeys(
+    ["OMP_NUM_THREADS", "OMP_WAIT_POLICY", "OPENBLAS_NUM_THREADS", "OPENBLAS_THREAD_TIMEOUT"]
+)
 
 
-@pytest.fixture(params=["default", "pool"])
-def meet(request):
-    driver = threads.driver() if request.param == "default" else threads._pool_driver()
-    function = library.load(MEETING).function("meet")
-    return lambda count, patience=3000: function(struct.pack("Pqq", driver, count, patience))
-
-
-def test_the_threads_run_at_the_same_time(meet):
-    assert [meet(count) for count in (1, 2, 5, 3)] == [1, 2, 5, 3]
-
-
-def test_many_callers_at_once_each_wait_for_their_own_workers(meet):
-    with ThreadPoolExecutor(6) as pool:
-        assert set(pool.map(lambda call: meet(3, patience=call % 50 == 0), range(600))) <= {1, 2, 3}
-
-
-def test_forked_children_and_grandchildren_use_all_threads():
+def test_threads_run_at_the_same_time_for_many_callers_and_in_forked_children():
     script = """
-    assert meet(3) == 3
+    from concurrent.futures import ThreadPoolExecutor
+    assert [meet(count) for count in (1, 2, 5, 64, 3)] == [1, 2, 5, 64, 3]
+    with ThreadPoolExecutor(6) as callers:
+        assert set(callers.map(lambda call: meet(3, patience=call % 50 == 0), range(600))) <= {1, 2, 3}
     in_child(lambda: meet(3) == 3 and in_child(lambda: meet(4) == 4) is None)
     print(meet(3))
     """
@@ -41,88 +31,127 @@ def test_forked_children_and_grandchildren_use_all_threads():
 
 
 @linux_only
-@needs_openmp
-def test_a_child_that_imports_us_after_its_parent_used_openmp():
+def test_threads_are_kept_and_fewer_do_where_there_is_no_room():
     script = """
-    import ctypes
-    gnu = ctypes.CDLL("libgomp.so.1")
-    gnu.GOMP_parallel(gnu.omp_get_thread_num, None, 3, 0)
-    in_child(lambda: meet(3) == 3)
-    print("sparseauto.runtime" in sys.modules)
+    import resource
+    meet(4)
+    before = tasks()
+    assert [meet(count) for count in (2, 4, 3) * 5] == [2, 4, 3] * 5 and tasks() == before
+    mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (mapped + (12 << 20), -1))
+    print(1 < meet(64, patience=2) < 20)
     """
-    assert run(script) == "False"
+    assert run(script) == "True"
 
 
-@pytest.mark.parametrize("compiler", ["gcc", "clang", "zig"])
-def test_without_openmp_every_compiler_still_gives_all_threads(compiler):
+@pytest.mark.parametrize("compiler", ["clang", "zig"])
+def test_other_compilers_give_all_threads(compiler):
     if not (importlib.util.find_spec("ziglang") if compiler == "zig" else shutil.which(compiler)):
         pytest.skip(f"{compiler} is not installed")
     settings = {"CC": None, "PATH": ""} if compiler == "zig" else {"CC": compiler}
-    assert run(WITHOUT_OPENMP + "print(meet(4), threads.limit())", OMP_NUM_THREADS=3, **settings) == "4 3"
+    assert run("print(meet(4))", **settings) == "4"
 
 
-def test_without_openmp_or_a_compiler(tmp_path, monkeypatch):
-    monkeypatch.setenv("SPARSEAUTO_CACHE_DIR", str(tmp_path))
-    library.load(MEETING)
-    output, complaints = finish(start(WITHOUT_OPENMP + "print(meet(3, patience=5))", CC="/no/such/cc"))
-    assert output == "1"
-    assert "one thread" in complaints
-    threads.precompile()
-    assert finish(start(WITHOUT_OPENMP + "print(meet(3))", CC="/no/such/cc")) == ("3", "")
-
-
-@pytest.mark.parametrize("setup", ["", WITHOUT_OPENMP], ids=["default", "pool"])
-def test_ctrl_c_is_never_lost_and_never_cuts_a_phase_short(setup):
+def test_ctrl_c_is_never_lost_and_never_cuts_a_job_short():
     script = """
-meet(3)
-signal.signal(signal.SIGALRM, signal.default_int_handler)
-for delay in range(1, 200):
-    try:
-        signal.setitimer(signal.ITIMER_REAL, delay * 1e-5)
-        while True:
-            assert meet(3, patience=0) >= 1
-    except KeyboardInterrupt:
-        pass
-print(meet(3))
-"""
-    assert finish(start(setup + script)) == ("3", "")
+    meet(3)
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    for delay in range(1, 200):
+        try:
+            signal.setitimer(signal.ITIMER_REAL, delay * 1e-5)
+            while True:
+                assert meet(3, patience=0) >= 1
+        except KeyboardInterrupt:
+            pass
+    print(meet(3))
+    """
+    assert finish(start(script)) == ("3", "")
 
 
-@needs_openmp
-def test_omp_num_threads_and_threadpoolctl():
+def test_the_limit_of_threadpoolctl_holds_on_every_thread():
     pytest.importorskip("threadpoolctl")
     script = """
-    import threadpoolctl
+    from concurrent.futures import ThreadPoolExecutor
     from sparseauto.runtime import threads
-    with threadpoolctl.threadpool_limits(2):
-        print(threads.limit())
+    import scipy.sparse, threadpoolctl
+    other = ThreadPoolExecutor(1)
+    for api, limit in [(None, 2), ("openmp", 3), ("blas", 1), (None, 99)]:
+        with threadpoolctl.threadpool_limits(limit, api):
+            print(threads.limit(), other.submit(threads.limit).result())
     print(threads.limit())
     """
-    assert run(script, OMP_NUM_THREADS=37).split() == ["2", "37"]
+    assert run(script, OMP_NUM_THREADS=5).split() == list("223355555")
+
+
+@two_cores
+def test_threads_that_openmp_has_bound_do_not_bind_ours():
+    script = """
+    import ctypes, ctypes.util
+    cores = os.sched_getaffinity(0)
+    ctypes.CDLL(ctypes.util.find_library("gomp") or sys.exit(print("True True True")))
+    from sparseauto.runtime import threads
+    before = tasks()
+    meet(2)
+    [helper] = tasks() - before
+    print(len(os.sched_getaffinity(0)) == 1, threads.limit() > 1, os.sched_getaffinity(int(helper)) == cores)
+    """
+    assert run(script, OMP_NUM_THREADS=None, OMP_PROC_BIND="true") == "True True True"
 
 
 @linux_only
-def test_affinity_is_obeyed_and_left_alone():
+def test_a_child_obeys_its_own_affinity():
     script = """
-    cores = os.sched_getaffinity(0)
     from sparseauto.runtime import threads
-    print(os.sched_getaffinity(0) == cores, threads.limit() <= len(cores))
+    cores = os.sched_getaffinity(0)
+    assert threads.limit() <= len(cores)
     in_child(lambda: os.sched_setaffinity(0, [min(cores)]) or threads.limit() == 1)
     """
-    assert run(script, OMP_NUM_THREADS=None, OMP_PROC_BIND="true") == "True True"
+    run(script, OMP_NUM_THREADS=None, OMP_PROC_BIND="true")
+
+
+@two_cores
+def test_the_threads_of_openblas_are_borrowed_on_both_sides_of_a_fork():
+    script = """
+    import numpy
+    from sparseauto.runtime import neighbours
+    module, x = "numpy._core._multiarray_umath", numpy.ones((200, 200))
+    if neighbours.pool_of(module).start:
+        assert borrows(module, lambda: x @ x)
+        in_child(lambda: borrows(module, lambda: x @ x))
+        assert meet(3) == 3 and borrows(module, lambda: x @ x)
+    """
+    run(script, **DEFAULTS)
+
+
+@two_cores
+@needs_torch
+@pytest.mark.parametrize(
+    "first", ["torch", pytest.param("sparseauto.runtime.threads", marks=pytest.mark.slow)]
+)
+def test_pytorch_shares_its_threads_and_its_limit_and_works_after_a_fork(first):
+    script = f"""
+    import {first}, torch
+    from concurrent.futures import ThreadPoolExecutor
+    from sparseauto.runtime import threads
+    torch.set_num_threads(2)
+    x = torch.ones(1 << 18)
+    assert borrows("torch._C", x.exp)
+    in_child(lambda: borrows("torch._C", x.exp))
+    torch.set_num_threads(1)
+    print(threads.limit(), ThreadPoolExecutor(1).submit(threads.limit).result(), meet(2))
+    """
+    assert run(script, **DEFAULTS) == "1 1 2"
 
 
 @linux_only
 @needs_torch
-@pytest.mark.parametrize("first", ["torch", "sparseauto.runtime.threads"])
-def test_pytorch_shares_its_threads_and_its_limit(first):
-    script = f"""
-    import {first}, torch
-    from sparseauto.runtime import threads
-    torch.set_num_threads(2)
+@pytest.mark.slow
+def test_a_child_that_imports_us_after_its_parent_used_openmp():
+    script = """
+    import numpy, torch
     torch.ones(1 << 20).exp()
-    before = len(os.listdir("/proc/self/task"))
-    print(threads.limit(), meet(2), len(os.listdir("/proc/self/task")) - before)
-    in_child(lambda: meet(2) == 2)
+    x = numpy.ones((200, 200))
+    in_child(lambda: all((x @ x).size and meet(2) == 2 for _ in range(300)))
+    print("sparseauto.runtime" in sys.modules)
     """
-    assert run(script, OMP_NUM_THREADS=4) == "2 2 0"
+    assert run(script, **DEFAULTS) == "False"

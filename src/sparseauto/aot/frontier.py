@@ -134,7 +134,7 @@ class Frontier:
         ]
         with ThreadPoolExecutor(threads.limit()) as pool:
             try:
-                jobs: dict[object, Any] = {make: pool.submit(make) for make in (support, threads.precompile)}
+                jobs: dict[object, Any] = {support: pool.submit(support)}
                 for binding, variant, form in itertools.product(bindings, self._variants, forms):
                     if (source := variant.lowered(binding, form)[1].source) not in jobs:
                         jobs[source] = pool.submit(library.load, source)

@@ -1,61 +1,48 @@
-"""Everything that a warm call does: read the operands, launch the kernel, hand over the result."""
+"""A compiled kernel with what surrounds it: reading the operands, and handing over the results."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from sparseauto.api.binding import Binding, Result
 from sparseauto.api.compiled import Compiled
 from sparseauto.api.inputs import Kind
-from sparseauto.errors import OperandError
 from sparseauto.formats import Format
 from sparseauto.notation.nodes import Access
+from sparseauto.runtime.support import copy_into
 from sparseauto.storage import Level, Tensor, to_family
 
 
 class PreparedCall:
-    """Compiled code, made ready for operands with the keys of those in `binding`."""
+    """A kernel made ready for operands of the kinds in `binding`. Calling it takes those very sizes."""
 
     def __init__(self, binding: Binding, compiled: Compiled) -> None:
-        self._binding, self._launch = binding, compiled.launch(binding)
+        self.launch = launch = compiled.launch(binding)
         inputs, dtype, threads = binding.inputs, binding.kernel_dtype, compiled.problem.threads
-        self._readers = [
+        self.numbers = launch.numbers_for(binding.extents, {n: given.strides for n, given in inputs.items()})
+        self.readers = [
             (inputs[name].position, inputs[name].reader(format, dtype, compiled.needs_order(name), threads))
-            for name, format in self._launch.inputs
+            for name, format in launch.inputs
         ]
         self._finishers = [
-            _Finisher(binding, result, self._launch.targets[result.access.name]) for result in binding.results
+            _Finisher(binding, result, launch.targets[result.access.name]) for result in binding.results
         ]
+        self.is_plain = all(finisher.is_plain for finisher in self._finishers)
 
     def __call__(self, operands: Sequence[Any], out: NDArray[Any] | None = None) -> Any:
-        arrays = [
-            read(operands[position]) if read else operands[position] for position, read in self._readers
-        ]
-        if out is not None:
-            return self._into(out, arrays)
-        results = [finish(x) for finish, x in zip(self._finishers, self._launch(arrays), strict=True)]
-        return results[0] if len(results) == 1 else tuple(results)
+        arrays = [read(operands[position]) if read else operands[position] for position, read in self.readers]
+        return self.run(self.numbers, arrays, out)
 
-    def _into(self, out: NDArray[Any], arrays: list[Any]) -> NDArray[Any]:
-        if out.shape != self._binding.shape:
-            raise OperandError(f"out has shape {out.shape}, but the result has shape {self._binding.shape}")
-        if not out.flags.writeable:
-            raise OperandError("out is read-only; pass a writable array")
-        direct = (
-            self._finishers[0].is_plain
-            and out.dtype == self._binding.dtype
-            and out.flags.c_contiguous
-            and out.flags.aligned
-        )
-        if direct and not any(np.may_share_memory(out, part) for array in arrays for part in _parts(array)):
-            self._launch(arrays, out)
-        else:
-            np.copyto(out, self._finishers[0](self._launch(arrays)[0]), casting="unsafe")
-        return out
+    def run(self, numbers: tuple[int, ...], arrays: Sequence[Any], out: NDArray[Any] | None) -> Any:
+        """Launch the kernel on inputs that have been read, and return the results as the caller expects."""
+        results = self.launch(numbers, arrays, out if self.is_plain else None)
+        if not self.is_plain:
+            results = [finish(made) for finish, made in zip(self._finishers, results, strict=True)]
+        result = results[0] if len(results) == 1 else tuple(results)
+        return result if out is None or result is out else copy_into(out, result)
 
 
 class _Finisher:
@@ -63,7 +50,6 @@ class _Finisher:
 
     def __init__(self, binding: Binding, result: Result, target: Access) -> None:
         self._result, self._target, self._family = result, target, binding.family
-        self._shape = binding.shape_of(result)
         self._axes = tuple(map(target.stored.index, target.indices))
         # The usual result needs no further step.
         self.is_plain = (
@@ -83,7 +69,8 @@ class _Finisher:
             return self._cast(made).transpose(self._axes)[()]
         if not isinstance(made, Tensor):
             levels = [Level(None, None)] * made.ndim
-            made = Tensor.trusted(self._shape, self._target.format, levels, made.reshape(-1))
+            shape = made.transpose(self._axes).shape
+            made = Tensor.trusted(shape, self._target.format, levels, made.reshape(-1))
         if made.dtype != self._result.dtype:
             made = made.with_values(self._cast(made.values))
         format = self._result.format
@@ -94,10 +81,3 @@ class _Finisher:
     def _cast(self, values: NDArray[Any]) -> NDArray[Any]:
         dtype = self._result.dtype
         return (values if dtype.kind == "c" else values.real).astype(dtype, copy=False)
-
-
-def _parts(array: Any) -> list[NDArray[Any]]:
-    if isinstance(array, np.ndarray):
-        return [array]
-    levels, values = array
-    return [values, *(part for level in levels for part in level if part is not None)]

@@ -147,6 +147,11 @@ def tuned(binding: Binding, options: Options, make: Make) -> Compiled:
     return _obtained(binding, options, make, ("tuned", _sizes(binding)))
 
 
+def for_family(binding: Binding, compiled: Compiled) -> Choice:
+    """Return `compiled` as the choice for all sizes in the same powers of two as those of `binding`."""
+    return _offer(_Known(binding, compiled), 1.0, None)
+
+
 def forget() -> None:
     """Drop every choice that is held in memory."""
     _histories.clear()
@@ -205,7 +210,7 @@ def _count_compilation(binding: Binding) -> None:
     )
 
 
-def _offer(known: _Known, factor: float, lease: int) -> Choice:
+def _offer(known: _Known, factor: float, lease: int | None) -> Choice:
     choice = known.offered(known.binding, factor, lease)
     assert choice, "a choice fits the call that it was made for"
     return choice

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sparseauto.api.binding import Binding
 from sparseauto.errors import SizeError
 from sparseauto.ir.schedule import Schedule
-from sparseauto.ir.tracking import WHOLE
 from sparseauto.ir.tree import Stmt, leaves
 from sparseauto.lowering.kernel import Kernel, Specialisation
 from sparseauto.notation.nodes import Product, accesses
-from sparseauto.runtime.frames import Frame
+from sparseauto.runtime.description import setting_of
 from sparseauto.runtime.launch import Launch
 from sparseauto.runtime.library import Library
-from sparseauto.runtime.steps import Setting
 from sparseauto.scheduler.prediction import Prediction
 from sparseauto.scheduler.problem import Problem
 
@@ -30,15 +28,20 @@ class Compiled:
     spec: Specialisation
     kernel: Kernel
     library: Library
+    _launches: dict[tuple[str, ...], Launch] = field(default_factory=dict, init=False, compare=False)
 
     def launch(self, binding: Binding) -> Launch:
-        strides = {name: given.strides for name, given in binding.inputs.items() if given.strides}
-        setting = Setting(Frame(), self.library, self.spec, {WHOLE: 1, **binding.extents}, strides)
-        results = [result.access.name for result in binding.results]
-        return Launch(setting, self.kernel, self.prediction.workloads, self.problem.threads, results)
+        """Return the launch that gives the results of `binding`. It serves operands of any sizes."""
+        results, problem = tuple(result.access.name for result in binding.results), self.problem
+        if results not in self._launches:
+            workloads = self.prediction.workloads
+            setting = setting_of(self.tree, self.kernel, self.spec, results, workloads, problem.extents)
+            launch = Launch(setting, self.library, results, problem.threads, problem.memory_limit)
+            self._launches[results] = launch
+        return self._launches[results]
 
     def temporary_bytes(self, binding: Binding) -> int:
-        return self.launch(binding).temporary_bytes + round(self.prediction.sparse_bytes)
+        return self.launch(binding).temporary_bytes(binding.extents) + round(self.prediction.sparse_bytes)
 
     def needs_order(self, name: str) -> bool:
         """Tell whether a sparse operand must be sorted and unique, which a plain sum does not need."""

@@ -9,17 +9,17 @@ from numpy.typing import DTypeLike, NDArray
 
 from sparseauto import pipeline
 from sparseauto.api.binding import parsed
-from sparseauto.api.call import PreparedCall
 from sparseauto.api.operands import describe
 from sparseauto.api.options import Options, out_dtype
 from sparseauto.api.recent import Recent
+from sparseauto.api.warm import WarmCalls
 from sparseauto.errors import NotationError, OperandError, OperandTypeError
 from sparseauto.formats import Format
 from sparseauto.notation import is_formula
 from sparseauto.notation.subscripts import OPERAND_NAMES, split_call
 from sparseauto.runtime.threads import limit
 
-_calls = Recent[PreparedCall](256)
+_calls = Recent[WarmCalls](256)
 
 
 def einsum(
@@ -82,16 +82,19 @@ def in_order(text: str, operands: Sequence[Any], named: Mapping[str, Any]) -> Se
 
 
 def _contract(text: str, operands: Sequence[Any], out: NDArray[Any] | None, settings: tuple[Any, ...]) -> Any:
-    operands, keys = describe(operands, text)
-    key = (text, settings, limit(), out if out is None else out_dtype(out), *keys)
+    key = text, settings, limit(), out if out is None else out_dtype(out)
     try:
-        call = _calls.get(key)
+        warm = _calls.get(key)
     except TypeError:  # an unhashable option, which the check below names
-        call = None
-    if call is None:
-        if not operands and not is_formula(text):
-            raise NotationError("give the subscripts and at least one operand")
-        options = Options(*settings).checked()
-        choice = pipeline.prepare(text, operands, options, out_dtype(out))
-        call = _calls.keep(key, PreparedCall(choice.binding, choice.compiled))
-    return call(operands, out)
+        warm = None
+    if warm and (result := warm.first_fit(warm.calls, operands, out)) is not None:
+        return result
+    operands = describe(operands, text)[0]  # lists, numbers and subclasses are now arrays, which may fit
+    if warm and (result := warm.first_fit(warm.calls, operands, out)) is not None:
+        return result
+    if not operands and not is_formula(text):
+        raise NotationError("give the subscripts and at least one operand")
+    options = Options(*settings).checked()
+    choice = pipeline.prepare(text, operands, options, out_dtype(out))
+    warm = warm or _calls.keep(key, WarmCalls())
+    return warm.add(choice, operands, is_exact=options.memory_limit is not None)(operands, out)

@@ -12,7 +12,6 @@ from sparseauto import pipeline
 from sparseauto.api import choices
 from sparseauto.api.adoption import adopted
 from sparseauto.api.binding import Binding, bind
-from sparseauto.api.call import PreparedCall
 from sparseauto.api.compiled import Compiled, within_limit
 from sparseauto.api.contract import in_order
 from sparseauto.api.explanation import Cost, explanation
@@ -22,6 +21,7 @@ from sparseauto.api.operands import describe
 from sparseauto.api.options import Options, out_dtype
 from sparseauto.api.recent import Recent
 from sparseauto.api.tuning import fastest
+from sparseauto.api.warm import WarmCalls
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
 from sparseauto.ir.schedule import Schedule
@@ -83,15 +83,21 @@ class Plan:
     ) -> None:
         self._text, self._options, self._binding, self._compiled = text, options, binding, compiled
         self._schedule = schedule  # as the user wrote it, if they did
-        self._variants, self._calls = Recent[Compiled](16), Recent[PreparedCall](64)
+        self._variants, self._calls = Recent[Compiled](16), Recent[WarmCalls](16)
         self._variants.keep((choices.family_of(binding), compiled.problem.threads), compiled)
 
     def __call__(self, /, *operands: Any, out: NDArray[Any] | None = None, **named: Any) -> Any:
-        given, keys = describe(in_order(self._text, operands, named) if named else operands, self._text)
+        given = in_order(self._text, operands, named) if named else operands
         threads = self._options.threads or limit()
-        key = (threads, out if out is None else out_dtype(out), *keys)
-        call = self._calls.get(key) or self._calls.keep(key, self._prepared(given, threads, out))
-        return call(given, out)
+        key = threads if out is None else (threads, out_dtype(out))
+        warm = self._calls.get(key) or self._calls.keep(key, WarmCalls())
+        if (result := warm.first_fit(warm.calls, given, out)) is not None:
+            return result
+        given = describe(given, self._text)[0]
+        if (result := warm.first_fit(warm.calls, given, out)) is not None:
+            return result
+        is_exact = self._options.memory_limit is not None
+        return warm.add(self._choice(given, threads, out), given, is_exact)(given, out)
 
     @property
     def schedule(self) -> Schedule:
@@ -134,7 +140,7 @@ class Plan:
         prediction = predict(root, self._compiled.problem)
         return Cost(round(prediction.iterations), round(prediction.temporary_bytes), prediction.seconds)
 
-    def _prepared(self, operands: list[Any], threads: int, out: NDArray[Any] | None) -> PreparedCall:
+    def _choice(self, operands: list[Any], threads: int, out: NDArray[Any] | None) -> choices.Choice:
         planned, options = self._binding, self._options
         if len(operands) != len(planned.written.operands):
             names = planned.written.operands
@@ -157,7 +163,7 @@ class Plan:
                 # The same copies are made as for the planned operands, so the same kernel serves.
                 settled = replace(problem, packed=self._compiled.spec.packed)
                 compiled = self._variants.keep(key, pipeline.build(binding, settled, self._compiled.schedule))
-        return PreparedCall(binding, within_limit(compiled, binding, compiled.problem.memory_limit))
+        return choices.for_family(binding, within_limit(compiled, binding, compiled.problem.memory_limit))
 
 
 def _require_fit(planned: Binding, binding: Binding) -> None:

@@ -18,7 +18,7 @@ from sparseauto.api.compiled import Compiled
 from sparseauto.machine import available_memory, host
 from sparseauto.runtime import disk_cache, library
 
-_SAVED = [field.name for field in fields(Compiled) if field.name != "library"]
+_SAVED = [field.name for field in fields(Compiled) if field.init and field.name != "library"]
 
 
 def _files(folder: str) -> Iterator[tuple[str, int, int]]:

@@ -14,7 +14,7 @@ from sparseauto.cli.loading import add_file_arguments, read_files
 from sparseauto.cli.report import Report, byte_size, columns, facts, summary
 from sparseauto.errors import CompilerError
 from sparseauto.machine import available_memory, host
-from sparseauto.runtime import disk_cache, openmp, threads
+from sparseauto.runtime import disk_cache, neighbours, threads
 from sparseauto.runtime.toolchain import find_compiler
 
 EXAMPLES = """
@@ -65,7 +65,7 @@ def _machine() -> Report:
         "versions": {name: metadata.version(name) for name in ("sparseauto", "numpy", "scipy")},
         "machine": {"architecture": platform.machine(), **asdict(machine), "memory": available_memory()},
         "threads": threads.limit(),
-        "openmp": openmp.runtime() is not None,
+        "openmp": neighbours.has_openmp(),
         "cache": str(disk_cache.info().folder),
     }
     data["versions"]["python"] = platform.python_version()
@@ -84,7 +84,7 @@ def _machine() -> Report:
         ),
         ("caches", ", ".join(caches)),
         ("memory", f"{byte_size(data['machine']['memory'])} available"),
-        ("threads", f"{data['threads']}, {'through' if data['openmp'] else 'without'} OpenMP"),
+        ("threads", f"{data['threads']}{', shared with OpenMP' * data['openmp']}"),
         ("compiler", compiler),
         ("kernel cache", data["cache"]),
     ]

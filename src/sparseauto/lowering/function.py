@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from sparseauto.ir.tracking import WHOLE
 from sparseauto.lowering.code import Code, Names
-from sparseauto.lowering.kernel import Array, Buffer, Extent, Header, Slot, Specialisation, Stride
+from sparseauto.lowering.kernel import Array, Buffer, Extent, Slot, Specialisation, Stride
 from sparseauto.lowering.numbers import Numbers, Value
 from sparseauto.notation.nodes import Access
 from sparseauto.notation.operators import ALGEBRAS
@@ -64,9 +64,7 @@ class Function:
             if slot not in self._slots:
                 self._slots.append(slot)
             cast = f"({c_type})" if c_type.endswith("*") else ""
-            self.opening.line(
-                f"{c_type} {name} = {cast}({base}arg[{len(Header) + self._slots.index(slot)}]);"
-            )
+            self.opening.line(f"{c_type} {name} = {cast}({base}arg[{self._slots.index(slot)}]);")
             self._declared[slot] = name
         return self._declared[slot]
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import IntEnum, auto
 from typing import Any
 
 import numpy as np
@@ -29,30 +28,6 @@ class Specialisation:
     vast: frozenset[str] = frozenset()  # indices too long for an array of that length
     hashed: frozenset[str] = frozenset()  # assembled tensors whose workspace is a hash table
     exact: bool = False  # temporaries keep their pattern even when the result is dense
-
-
-class Header(IntEnum):
-    """The first arguments of every stage. `support.c` explains them; the stage's own slots follow."""
-
-    RUN = 0
-    THREADS = auto()
-    CHUNKS = auto()
-    BODY = auto()
-    WORK = auto()
-    FIBRE = auto()
-    FILL = auto()
-    ADD = auto()
-    COPIES = auto()
-    ROWS = auto()
-    GRAIN = auto()
-    TARGET = auto()
-    TARGET_BYTES = auto()
-    CLEAR = auto()
-    SPARE = auto()
-    SPARE_BYTES = auto()
-    SCRATCH = auto()
-    SCRATCH_BYTES = auto()
-    SCRATCH_ZEROED = auto()
 
 
 @dataclass(frozen=True, slots=True)

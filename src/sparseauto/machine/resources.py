@@ -11,12 +11,12 @@ from sparseauto.machine import system
 _MOST_THREADS = 1024
 
 
-def default_threads() -> int:
-    """`OMP_NUM_THREADS` if it is set, else the cores that affinity and the container's quota allow."""
+def default_threads(cores: int = 0) -> int:
+    """`OMP_NUM_THREADS` if it is set, else `cores` or those that affinity allows, within any quota."""
     requested = system.number(os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip())
     if requested:
         return min(requested, _MOST_THREADS)
-    return min([system.allowed_cores(), *_core_quotas()])
+    return min([cores or len(system.allowed_cores()), *_core_quotas()])
 
 
 def available_memory() -> int:

@@ -17,6 +17,7 @@ if sys.platform == "win32":
 import resource
 
 ROOT = Path("/")
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
 
 
 def read(path: str | Path) -> str:
@@ -46,9 +47,33 @@ def sysctl(name: str) -> bytes:
     return value.raw[: size.value]
 
 
-def allowed_cores() -> int:
-    """Count the cores on which the calling thread may run."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def allowed_cores() -> set[int]:
+    """Return the cores on which the calling thread may run."""
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def is_forked() -> bool:
+    """Tell whether this process is a fork that has not since started a program of its own."""
+    fields = read("proc/self/stat").rpartition(")")[2].split()
+    return bool(fields and int(fields[6]) & _FORKED_WITHOUT_EXEC)
+
+
+def mapped_files() -> set[str]:
+    """Return the paths of the files that are mapped into this process, its libraries among them."""
+    return {line[line.index("/") :] for line in read("proc/self/maps").splitlines() if "/" in line}
+
+
+def loaded(path: str | None) -> ctypes.CDLL | None:
+    """Return the shared library at `path` if the process has loaded it. This never loads one."""
+    try:
+        return ctypes.CDLL(path, os.RTLD_NOLOAD) if path else None
+    except OSError:
+        return None
+
+
+def symbol(library: ctypes.CDLL, name: str) -> int:
+    """Return the address of a function or variable in a library, or in those that it is linked against."""
+    return ctypes.cast(getattr(library, name, 0), ctypes.c_void_p).value or 0
 
 
 def physical_memory() -> int:

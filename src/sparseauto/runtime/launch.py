@@ -1,131 +1,162 @@
-"""A compiled kernel, made ready for operands of exact sizes so that a call only fills in addresses."""
+"""A compiled kernel, ready to be called with operands of any sizes."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
 
-from sparseauto.formats import Format
-from sparseauto.lowering.kernel import Array, Header, Kernel, Stage
-from sparseauto.runtime.assembly import AssembledStageRunner
-from sparseauto.runtime.buffers import address
-from sparseauto.runtime.frames import SparseCells
-from sparseauto.runtime.steps import LINE, Setting, SharedStageRunner, StageRunner
-from sparseauto.runtime.threads import driver
-from sparseauto.scheduler.prediction import Workload
+from sparseauto.ir.iteration import is_assembled
+from sparseauto.ir.partition import Writes
+from sparseauto.ir.tracking import WHOLE
+from sparseauto.lowering.kernel import Buffer, Extent, Stage, Stride
+from sparseauto.runtime.assembly import AssemblingStep
+from sparseauto.runtime.cells import CellTable
+from sparseauto.runtime.description import Description, Pass, Setting, read_by
+from sparseauto.runtime.library import Library
+from sparseauto.runtime.steps import NativeStep, Stored
+from sparseauto.storage import Tensor
 
-Stored = tuple[str, Format]  # a tensor's name, and a format in which the kernel reads it
-
-_BYTES_WORTH_THREADS = 256 * 1024
+_BYTES_PER_THREAD = 128 * 1024  # of an operand that is being packed
 
 
 class Launch:
+    """Runs a kernel's stages in as few native steps as it can: one, unless Python must build a pattern.
+
+    A call takes `numbers`, which `numbers_for` lists, and an array or (levels, values) for each of `inputs`.
+    """
+
     def __init__(
-        self,
-        setting: Setting,
-        kernel: Kernel,
-        workloads: Mapping[str, Workload],
-        threads: int,
-        results: Sequence[str],
+        self, setting: Setting, library: Library, results: Sequence[str], threads: int, room: int
     ) -> None:
-        frame, stages = setting.frame, kernel.stages
-        self._library = setting.library  # the steps hold addresses in it
-        self._steps = [
-            _step(
-                setting, stage, workloads.get(stage.target.name) or _copying(setting, stage, threads), results
-            )
-            for stage in stages
-        ]
-        read: dict[Stored, None] = {}
-        for stage in stages:
-            used = [
-                slot.access for slot in stage.slots if isinstance(slot, Array) and slot.access != stage.target
-            ]
-            used += [access for access in (stage.target.pattern_source, stage.sharing.lead) if access]
-            read.update(dict.fromkeys((access.name, access.format) for access in used))
-
-        def entrance(name: str, format: Format) -> int | SparseCells:
-            if format.is_dense:
-                return frame.array(name, format, "values")
-            return SparseCells(frame, name, format, name in setting.spec.wide)
-
-        targets = [stage.target.name for stage in stages]
+        stages = [stage for group in setting.passes for stage in group]
         self.targets = {stage.target.name: stage.target for stage in stages}
-        self._results = [targets.index(name) for name in results]
-        self.inputs: list[Stored] = [stored for stored in read if stored[0] not in targets]
-        entrances = [(number, entrance(*stored)) for number, stored in enumerate(self.inputs)]
-        self._dense = [(number, way) for number, way in entrances if isinstance(way, int)]
-        self._sparse = [(number, way) for number, way in entrances if isinstance(way, SparseCells)]
-        # A call lists the tensors as it has them: the inputs, then each stage's target in each format read.
-        order = self.inputs + [stored for name in targets for stored in read if stored[0] == name]
-        for step in self._steps:
-            if isinstance(step, SharedStageRunner) and step.target.pattern_source:
-                step.source = order.index(
-                    (step.target.pattern_source.name, step.target.pattern_source.format)
+        self._results, self._item_bytes = list(results), setting.spec.dtype.itemsize
+        accesses = [access for stage in stages for access in (stage.target, *read_by(stage))]
+        extents = [Extent(index) for access in accesses for index in access.indices]
+        extents += [Extent(stage.sharing.index) for stage in stages if stage.sharing.index]
+        slots = [slot for stage in stages for slot in stage.slots]
+        extents += [Extent(index) for slot in slots if isinstance(slot, Buffer) for index in slot.indices]
+        wanted = [*extents, *(slot for slot in slots if isinstance(slot, Extent | Stride))]
+        self.numbers = [key for key in dict.fromkeys(wanted) if key != Extent(WHOLE)]
+        places = {key: number for number, key in enumerate(self.numbers)}
+
+        self._steps: list[NativeStep] = []
+        self._expired: list[list[str]] = []  # after each step, the temporaries that no later one reads
+        runs = list(runs_of(setting.passes))
+        reads = [{a.name for group in run for stage in group for a in read_by(stage)} for run in runs]
+        held: list[str] = []
+        for number, run in enumerate(runs):
+            later, made = set().union(*reads[number + 1 :]), [s.target for group in run for s in group]
+            names = [target.name for target in made]
+            kept = [name for name in names if name in later and name not in results]
+            outputs = kept + [name for name in dict.fromkeys(results) if name in names]
+            shares = partial(_shares, setting, threads, room)
+            if is_assembled(made[0]):
+                described = Description(setting, run, (), shares)
+                step: NativeStep = AssemblingStep(
+                    setting, described, library, places, threads, run[0][0], names[0] in results
                 )
-        self._earlier = [
-            (
-                step,
-                [entrance(*stored) for stored in read if stored[0] == stage.target.name],
-                _alias(setting, stage),
-            )
-            for step, stage in zip(self._steps[:-1], stages, strict=False)
+            else:
+                step = NativeStep(
+                    setting, Description(setting, run, outputs, shares), library, places, threads
+                )
+            held += kept
+            self._steps.append(step)
+            self._expired.append([name for name in held if name not in later])
+            held = [name for name in held if name in later]
+        read = (stored for step in self._steps for stored in step.inputs)
+        self.inputs: list[Stored] = [
+            stored for stored in dict.fromkeys(read) if stored[0] not in self.targets
         ]
-        self._run = frame.cell(Header.RUN)
-        self._cells = frame.cells
-        whole = [
-            stage.target
-            for stage in stages
-            if not stage.target.is_sparse and stage.target.name not in results
-        ]
-        self.temporary_bytes = max(step.scratch_bytes for step in self._steps) + sum(
-            setting.volume(target.indices) * setting.spec.dtype.itemsize for target in whole
+
+    @property
+    def only_step(self) -> Any:
+        """Return the native step that takes `inputs` to dense results, or None if there is no such step."""
+        step = self._steps[0]
+        is_dense = not any(self.targets[name].is_sparse for name in self._results)
+        return step.native if is_dense and len(self._steps) == 1 and step.outputs == self._results else None
+
+    def numbers_for(self, extents: Mapping[str, int], strides: Mapping[str, Any]) -> tuple[int, ...]:
+        """List the numbers of a call. `strides` has those of the operands with gaps, in elements."""
+        return tuple(
+            extents[key.index] if isinstance(key, Extent) else strides[key.access.name][key.mode]
+            for key in self.numbers
         )
 
-    def __call__(self, arrays: list[Any], out: NDArray[Any] | None = None) -> Any:
-        """Return the results, dense ones with axes in storage order. `arrays` has the `inputs`, and grows."""
-        cells = self._cells[:]
-        cells[self._run] = driver()
-        held: list[Any] = []
-        made: list[Any] = []
-        for number, cell in self._dense:
-            cells[cell] = address(arrays[number])
-        for number, sparse in self._sparse:
-            sparse.enter(cells, arrays[number], held)
-        for step, entrances, alias in self._earlier:
-            is_needless = alias is not None and not cells[alias] % LINE
-            tensor: Any = None if is_needless else step(cells, arrays)
-            made.append(tensor)
-            for entrance in entrances:
-                if isinstance(entrance, int):
-                    arrays.append(tensor)
-                    cells[entrance] = cells[alias or 0] if is_needless else address(tensor)
-                else:
-                    arrays.append(tensor.layout(entrance.format).arrays())
-                    entrance.enter(cells, arrays[-1], held)
-        made.append(self._steps[-1](cells, arrays, out))
-        return [made[number] for number in self._results]
+    def temporary_bytes(self, extents: Mapping[str, int]) -> int:
+        """Return the most memory that a call holds beside its results and the patterns that it assembles."""
+        given: dict[Any, int] = {key: extents[key.index] for key in self.numbers if isinstance(key, Extent)}
+        peak, held = 0, dict[str, int]()
+        for step, expired in zip(self._steps, self._expired, strict=True):
+            workspace, shapes = step.described.sizes(given)
+            held |= {n: math.prod(s) * self._item_bytes for n, s in shapes.items() if n not in self._results}
+            peak = max(peak, workspace + sum(held.values()))
+            held = {name: size for name, size in held.items() if name not in expired}
+        return peak
+
+    def __call__(
+        self, numbers: tuple[int, ...], arrays: Sequence[Any], offer: NDArray[Any] | None = None
+    ) -> list[Any]:
+        """Return the results, dense ones with axes in storage order. A lone one may go to `offer`."""
+        last = self._steps[-1]
+        offer = offer if last.outputs == self._results else None
+        if len(self._steps) == 1:
+            made = last(numbers, tuple(arrays), offer)
+            return [made[name] for name in self._results]
+        operands, made = dict(zip(self.inputs, arrays, strict=True)), {}
+        for step, expired in zip(self._steps, self._expired, strict=True):
+            inputs = tuple(_as_read(made[n], f) if n in made else operands[n, f] for n, f in step.inputs)
+            made |= step(numbers, inputs, offer if step is last else None)
+            del inputs
+            for name in expired:
+                del made[name]
+        return [made[name] for name in self._results]
 
 
-def _step(setting: Setting, stage: Stage, workload: Workload, results: Sequence[str]) -> StageRunner:
-    if stage.target.pattern_source:
-        return SharedStageRunner(setting, stage, workload)
-    if stage.target.is_sparse:
-        return AssembledStageRunner(setting, stage, workload, is_result=stage.target.name in results)
-    return StageRunner(setting, stage, workload)
+def _as_read(made: Any, format: Any) -> Any:
+    return made.layout(format).arrays() if isinstance(made, Tensor) else made
 
 
-def _copying(setting: Setting, stage: Stage, threads: int) -> Workload:
-    size = setting.volume(stage.target.indices) * setting.spec.dtype.itemsize
-    threads = max(1, min(threads, size // (_BYTES_WORTH_THREADS // 2)))
-    return Workload(threads, 4 * threads, (), 0.0)
+def runs_of(passes: Sequence[Pass]) -> Iterator[list[Pass]]:
+    """Cut the passes where Python must step in: around a new pattern, and before a change of format."""
+    run: list[Pass] = []
+    for group in passes:
+        made = {stage.target.name: stage.target for each in run for stage in each}
+        converts = any(
+            access.name in made and access.is_sparse and access.format != made[access.name].format
+            for stage in group
+            for access in read_by(stage)
+        )
+        if run and (converts or is_assembled(group[0].target) or is_assembled(run[0][0].target)):
+            yield run
+            run = []
+        run.append(group)
+    yield run
 
 
-def _alias(setting: Setting, stage: Stage) -> int | None:
-    """The cell of the operand that, if it is aligned, can stand in for the copy which `stage` makes."""
-    source = stage.copies
-    if source is None or source.format != stage.target.format or source.name in setting.spec.strided:
-        return None
-    return setting.frame.array(source.name, source.format, "values")
+def _shares(setting: Setting, most: int, room: int, _: CellTable, group: Pass) -> tuple[int, int]:
+    """Return the threads and the chunks of a pass, from what the cost model gave its stages."""
+
+    def size(stage: Stage) -> int:
+        extents = (setting.extents[index] for index in stage.target.indices)
+        return math.prod(extents) * setting.spec.dtype.itemsize
+
+    if group[0].copies:
+        threads = max(1, min(most, size(group[0]) // _BYTES_PER_THREAD))
+        return threads, 4 * threads if threads > 1 else 1
+    loads = {stage: setting.workloads[stage.target.name] for stage in group}
+    threads, chunks = (
+        max(load.threads for load in loads.values()),
+        max(load.chunks for load in loads.values()),
+    )
+    scattering = [stage for stage in group if stage.sharing.writes is Writes.COPIES]
+    if scattering and len(group) > 1:
+        # Each chunk has a copy of every scattered target.
+        affordable = 1 + room // 2 // max(sum(map(size, scattering)), 1)
+        chunks = max(min(loads[stage].chunks for stage in scattering), min(threads, affordable))
+        threads = min(threads, chunks)
+    return threads, chunks

@@ -1,55 +1,109 @@
-"""The native code that all kernels share: the thread driver and the check of foreign index arrays."""
+"""The native code that all kernels share, as functions that Python can call."""
 
 from __future__ import annotations
 
-import struct
+import ctypes
+import re
+import time
 from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
 from numpy.typing import NDArray
 
-from sparseauto.lowering.kernel import Header
+from sparseauto.errors import OperandError, OperandTypeError, SizeError
 from sparseauto.machine import host
-from sparseauto.runtime import library, threads
-from sparseauto.runtime.buffers import address
-
-_CHECK_ARGUMENTS = struct.Struct("9q").pack
-_ENTRIES_WORTH_THREADS = 50_000
+from sparseauto.runtime import buffers, library, structs, threads
 
 
 class Support(NamedTuple):
-    run_stage: Callable[[bytes], int]
-    check: Callable[[bytes], int]
+    """The functions of native/entry.c, which says what they take."""
+
+    run: Callable[[Any, tuple[int, ...], tuple[Any, ...], Any], tuple[NDArray[Any], ...]]
+    check: Callable[[NDArray[Any], NDArray[Any], int, bool, int], bool]
+    first_fit: Callable[[tuple[Any, ...], Any, Any], Any]
+
+
+def launch_source(vector_bytes: int) -> str:
+    """Return the C that runs a launch and checks index arrays. It leaves `sa_start` to be defined."""
+    declared = f"#define SA_VECTOR {vector_bytes}\n{structs.declarations(structs.LAUNCH)}\n"
+    return "\n".join([_text("share.c"), declared, _text("launch.c"), _text("check.c")])
 
 
 def source(vector_bytes: int) -> str:
-    names = ", ".join(field.name for field in Header)
-    text = files("sparseauto.runtime").joinpath("support.c").read_text()
-    return f"enum {{ {names} }};\n#define SA_VECTOR {vector_bytes}\n{text}"
+    """Return that C, with the thread pool and the way in from Python."""
+    constants = {
+        "OBJECT_BYTES": object.__basicsize__,
+        "WALL_CLOCK": time.CLOCK_MONOTONIC,
+        "THREAD_CLOCK": time.CLOCK_THREAD_CPUTIME_ID,
+        "PROCESS_CLOCK": time.CLOCK_PROCESS_CPUTIME_ID,
+    }
+    return "\n".join(
+        [
+            launch_source(vector_bytes),
+            *(f"#define SA_{name} {value}" for name, value in constants.items()),
+            threads.declarations(),
+            _text("pool.c"),
+            structs.declarations(structs.ENTRY),
+            _text("entry.c"),
+        ]
+    )
 
 
 @cache
 def support() -> Support:
-    code = library.load(source(host().vector_bytes))
-    return Support(code.function("sa_run_stage"), code.function("sa_check"))
+    """Load the shared code, and compile it first if no cache has it."""
+    code = threads.adopt(library.load(source(host().vector_bytes)))
+    functions = re.findall(r"\(\*(Py\w+)\)", _text("entry.c"))
+    addresses = [ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value for name in functions]
+    addresses += map(id, _OBJECTS)
+    module = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(code.address("sa_module"))
+    return Support(*module((ctypes.c_void_p * len(addresses))(*addresses)))
 
 
 def is_sound(pos: NDArray[Any], crd: NDArray[Any], minor: int, ordered: bool, most_threads: int) -> bool:
-    """Whether contiguous CSR or CSC indices stay in bounds and, with `ordered`, are sorted and unique."""
-    entries = len(crd)
-    count = most_threads if entries > _ENTRIES_WORTH_THREADS else 1
-    wide = crd.itemsize == 8
-    arguments = (
-        threads.driver(),
-        count,
-        address(pos),
-        address(crd),
-        wide,
-        len(pos) - 1,
-        minor,
-        entries,
-        ordered,
-    )
-    return not support().check(_CHECK_ARGUMENTS(*arguments))
+    """Return whether contiguous CSR or CSC indices stay in bounds and, if asked, are sorted and unique."""
+    return support().check(pos, crd, minor, ordered, most_threads)
+
+
+def copy_into(out: NDArray[Any], result: Any) -> NDArray[Any]:
+    """Copy a result that could not be computed in place."""
+    if out.shape != np.shape(result):
+        raise OperandError(f"out has shape {out.shape}, but the result has shape {np.shape(result)}")
+    if not out.flags.writeable:
+        raise OperandError("out is read-only; pass a writable array")
+    np.copyto(out, result, casting="unsafe")
+    return out
+
+
+def _other_width(indices: NDArray[Any]) -> NDArray[Any]:
+    """Return 32-bit indices with 64 bits, and 64-bit ones with 32."""
+    if indices.itemsize == 4:
+        return indices.astype(np.int64)
+    if (reach := max(len(indices), indices.max(initial=0))) >= 2**31 - 1:
+        raise SizeError(
+            f"a sparse tensor's indices run to {reach:,}, further than the plan's 32-bit indices reach; "
+            "compute it in a call of its own, and pass it as an operand"
+        )
+    return indices.astype(np.int32)
+
+
+def _fail(*strays: object) -> NoReturn:
+    if strays:
+        raise OperandTypeError(f"a kernel reads NumPy arrays, but was handed a {type(strays[0]).__name__}")
+    raise SizeError("memory ran out while a kernel gathered entries; work on the operands in parts")
+
+
+@cache
+def _text(name: str) -> str:
+    return files("sparseauto.runtime").joinpath("native", name).read_text()
+
+
+# In the order of the struct `py` in native/entry.c.
+_OBJECTS = (
+    *(None, Exception, np.ndarray, np.dtype(np.uint8), (None, None)),
+    *(np.empty, buffers.empty, _other_width, copy_into, _fail),
+    *("shape", "format", "levels", "values", "data", "indices", "indptr"),
+)

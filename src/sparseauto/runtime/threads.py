@@ -1,78 +1,140 @@
-"""How many threads a kernel gets, and what starts them."""
+"""How many threads a kernel gets, and what the thread pool must know of the process around it."""
+
+from __future__ import annotations
 
 import ctypes
-import operator
 import os
-import warnings
+import sys
+import threading
 from collections.abc import Callable
-from functools import cache
-from importlib.resources import files
-from typing import Any
+from typing import NamedTuple
 
-from sparseauto.errors import CompilerError
 from sparseauto.machine import default_threads
-from sparseauto.runtime import library, openmp
+from sparseauto.runtime import neighbours, structs
+from sparseauto.runtime.library import Library
 
-# `worker(data)` on the caller alone. No Python code runs in it, so Ctrl-C cannot cut it short.
-_Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_run_alone = ctypes.CFUNCTYPE(None, _Worker, ctypes.c_void_p)(operator.call)
-
-# Never unloaded, since their threads run their code.
-_pools: dict[int, library.Library] = {}
+MOST_THREADS = 1024
+_MASK_BYTES = 1024
 
 
-@cache
-def driver() -> int:
-    """The address of `void run(void (*worker)(void *), void *data, unsigned threads, unsigned flags)`.
+class SurroundingsRecord(NamedTuple):
+    main_thread: int
+    cores: int  # helpers beyond these never spin
+    core_mask: int  # where helpers may run, if not simply where the thread that starts them does
+    core_bytes: int
+    pools: int
 
-    It calls `worker(data)` on up to `threads` threads, the caller among them, and returns when all are
-    done. `threads` is at least 1 and `flags` is 0. Ask again for each call: a fork changes the answer.
-    """
-    runtime = openmp.runtime()
-    if runtime and not openmp.may_hang():
-        return _address(runtime.GOMP_parallel)
-    try:
-        return _pool_driver()
-    except CompilerError:
-        message = "kernels run on one thread, since there is neither a usable OpenMP runtime nor a C compiler"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return _address(_run_alone)
+
+_surroundings = (ctypes.c_int64 * len(SurroundingsRecord._fields))()
+_pools = (ctypes.c_int64 * len(neighbours.PoolRecord._fields) * len(neighbours.MODULES))()
+_core_mask = (ctypes.c_char * _MASK_BYTES)()
+_adopted: list[Library] = []  # never unloaded, since threads run its code
+
+_modules_seen = 0
+_neighbours_seen: list[bool] | None = None
+_default = _ceiling = MOST_THREADS
+_ask_pytorch: Callable[[], int] | None = None
 
 
 def limit() -> int:
-    """The number of threads to use now: the default, or fewer if threadpoolctl or PyTorch says so."""
-    default, ask_openmp = _limits()
-    allowed = ask_openmp()
-    return allowed if allowed < default else default
+    """Return the number of threads to use now: the default, or fewer if threadpoolctl or PyTorch says so."""
+    if len(sys.modules) != _modules_seen:
+        _survey()
+    most = _default if _default < _ceiling else _ceiling
+    if _ask_pytorch is None:
+        return most
+    # Unlike OpenMP's own setting, this also reaches threads other than the one that made it.
+    allowed = _ask_pytorch()
+    return allowed if allowed < most else most
 
 
-def precompile() -> library.Library:
-    """Put the thread pool in the cache, for a later process that has neither OpenMP nor a compiler."""
-    return library.load(files("sparseauto.runtime").joinpath("pool.c").read_text())
+def declarations() -> str:
+    """Return the C that declares what native/pool.c is told."""
+    counts = f"#define SA_POOLS {len(neighbours.MODULES)}\n#define SA_MOST_THREADS {MOST_THREADS}\n"
+    return counts + structs.declarations([SurroundingsRecord, neighbours.PoolRecord])
 
 
-def _pool_driver() -> int:
-    pool = precompile()
-    address = pool.address("run")
-    _pools[address] = pool
-    return address
+def adopt(code: Library) -> Library:
+    """Start the thread pool in `code`, unless the process has one. Return the library that has it."""
+    _survey()
+    if not _adopted:
+        _adopted.append(code)
+    _call("sa_open_pool")
+    return _adopted[0]
 
 
-@cache
-def _limits() -> tuple[int, Callable[[], int]]:
-    default, runtime = default_threads(), openmp.runtime()
-    return default, runtime.omp_get_max_threads if runtime else lambda: default
+def _survey() -> None:
+    """Look for the libraries that have been imported since last time."""
+    global _modules_seen, _neighbours_seen, _default, _ask_pytorch
+    count = len(sys.modules)
+    present = [hasattr(sys.modules.get(name), "__file__") for name in neighbours.MODULES]
+    _ask_pytorch = getattr(sys.modules.get("torch"), "get_num_threads", None)
+    if present != _neighbours_seen:
+        cores = neighbours.unbound_cores()
+        _default = default_threads(len(cores))
+        for record, name in zip(_pools, neighbours.MODULES, strict=True):
+            record[:] = neighbours.pool_of(name)
+        _core_mask.raw = sum(1 << core for core in cores).to_bytes(_MASK_BYTES, "little")
+        told = SurroundingsRecord(
+            main_thread=threading.main_thread().ident or 0,
+            cores=len(cores),
+            core_mask=ctypes.addressof(_core_mask),
+            core_bytes=_MASK_BYTES * neighbours.binds_threads(),
+            pools=ctypes.addressof(_pools),
+        )
+        _surroundings[:] = list(told)
+    _modules_seen, _neighbours_seen = count, present
 
 
-def _address(function: Any) -> int:
-    return ctypes.c_size_t.from_buffer(function).value
+def _call(name: str) -> None:
+    if _adopted:
+        _adopted[0].function(name)(_surroundings)  # type: ignore[arg-type]
 
 
-def _after_fork() -> None:
-    driver.cache_clear()
-    _limits.cache_clear()
-    for pool in _pools.values():
-        pool.function("after_fork")(b"")
+def _before_fork() -> None:
+    _call("sa_before_fork")
+    if _adopted:
+        _survey()
+        neighbours.end_teams()
 
 
-os.register_at_fork(after_in_child=_after_fork)
+def _after_fork_in_child() -> None:
+    global _modules_seen, _neighbours_seen
+    neighbours.note_fork()
+    _surroundings[SurroundingsRecord._fields.index("main_thread")] = 0  # Nothing is borrowed until a survey.
+    _modules_seen, _neighbours_seen = 0, None
+    _call("sa_forget_threads")
+
+
+def _answer_to_threadpoolctl() -> None:
+    """Appear among threadpoolctl's OpenMP libraries, with a limit that holds for the whole process."""
+    try:
+        import threadpoolctl  # type: ignore[import-untyped]
+    except ImportError:
+        return
+    if not hasattr(threadpoolctl, "register"):
+        return
+
+    class Controller(threadpoolctl.LibController):  # type: ignore[misc]
+        user_api, internal_api = "openmp", "sparseauto"
+        # threadpoolctl finds a pool by a library file. Ours may not be compiled yet, but this one is loaded.
+        filename_prefixes = ("_sparsetools",)
+
+        def get_num_threads(self) -> int:
+            limit()
+            return _default if _ceiling == MOST_THREADS else _ceiling
+
+        def set_num_threads(self, count: int) -> None:
+            global _ceiling
+            _ceiling = max(count, 1)
+
+        def get_version(self) -> None:
+            return None
+
+    threadpoolctl.register(Controller)
+
+
+_answer_to_threadpoolctl()
+os.register_at_fork(
+    before=_before_fork, after_in_parent=lambda: _call("sa_after_fork"), after_in_child=_after_fork_in_child
+)

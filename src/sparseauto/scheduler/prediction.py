@@ -34,7 +34,7 @@ class Prediction:
     packed: frozenset[str]
     hashed: frozenset[str]
     temporary_bytes: float
-    sparse_bytes: float  # estimated, of sparse temporaries and of layouts made for each call
+    sparse_bytes: float  # estimated, of assembled temporaries and of layouts made for each call
 
 
 def predict(root: Stmt, problem: Problem) -> Prediction:
@@ -57,7 +57,10 @@ def predict(root: Stmt, problem: Problem) -> Prediction:
         weights = _weights(model, sharing.weighed, bill) if sharing.weighed else ()
         workloads[target.name] = Workload(timed.threads, timed.chunks, weights, entries)
 
-    packed, sparse_bytes = set(), sum(statistics.bytes(access) for access in temporaries if access.is_sparse)
+    packed, sparse_bytes = (
+        set(),
+        sum(statistics.bytes(access) for access in temporaries if is_assembled(access)),
+    )
     for access, size in {access: size for bill in bills for access, size in bill.copies.items()}.items():
         if access.is_sparse:
             room, sparse_bytes = room - size, sparse_bytes + size

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparseauto.aot.emission.interface import Interface, printable
-from sparseauto.aot.emission.runners import Runner, numbered, private, runner
+from sparseauto.aot.emission.runners import Runner, numbered, runner
 from sparseauto.aot.emission.selector import fitted_time
 from sparseauto.aot.emission.terms import Terms
 from sparseauto.aot.persistence import Findings
@@ -25,12 +25,13 @@ from sparseauto.files.streams import StrPath, checked_path, replacing
 from sparseauto.ir.polynomial import Polynomial
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.strips import lanes_of
-from sparseauto.lowering.kernel import Header
+from sparseauto.ir.tracking import tracked
 from sparseauto.lowering.numbers import Numbers
 from sparseauto.machine import host
 from sparseauto.pruning.locality import strides
 from sparseauto.pruning.selection import Selector, weighed_time
 from sparseauto.runtime import support
+from sparseauto.runtime.description import setting_of
 from sparseauto.scheduler.prediction import predict
 
 _SAMPLES, _COVERED = 128, 32  # to fit times to, and to choose variants by
@@ -41,7 +42,7 @@ _KEYWORDS = (
     "return short signed sizeof static struct switch template this throw true try typedef typeof union "
     "unsigned using virtual void volatile while"
 )
-_OURS = re.compile(rf"(?i:sa)(_.*)?|real|v\d+|short_vector|INLINE|\w+_t|{'|'.join(Header.__members__)}")
+_OURS = re.compile(r"(?i:sa)(_.*)?|real|v\d+|short_vector|INLINE|\w+_t")
 _QUIET = "\n".join(
     f'#pragma GCC diagnostic ignored "-W{warning}"'
     for warning in (
@@ -105,8 +106,11 @@ def _runners(
     binding = question.specimen(dtype)[0]
 
     def runner_of(variant: Variant) -> Runner:
-        workloads = predict(adopted(variant.schedule, binding), drawn[0].problem).workloads
-        return runner(question, variant, variant.lowered(binding, Form(is_wide))[1], workloads)
+        spec, kernel = variant.lowered(binding, Form(is_wide))
+        tree, problem = tracked(adopted(variant.schedule, binding), spec.exact), drawn[0].problem
+        results, workloads = [kernel.stages[-1].target.name], predict(tree, problem).workloads
+        setting = setting_of(tree, kernel, spec, results, workloads, problem.extents)
+        return runner(question, variant, kernel, setting)
 
     def runnable(schedules: Iterable[Schedule]) -> list[Schedule]:
         found = []
@@ -142,7 +146,7 @@ def _shared_code(question: SearchSpec, numbers: Numbers, index: str) -> list[str
     }
     return [
         numbers.prelude(),
-        private(support.source(host().vector_bytes)),
+        support.launch_source(host().vector_bytes),
         "\n".join(f"#define SA_{name} {max(count, 1)}" for name, count in counts.items()),
         f"typedef {index} sa_index;",
         resources.files(__package__).joinpath("driver.c").read_text(),

@@ -149,7 +149,7 @@ class Interface:
             for level, (kind, index) in enumerate(zip(access.format.levels, access.stored, strict=True)):
                 arrays = "0, 0" if kind == "d" else f"{name}->pos{level}, {name}->crd{level}"
                 faults += [f"!{name}->pos{level}"] * (kind != "d")
-                faults.append(f"sa_level(call, {number}, {level}, {sizes[index]}, {arrays}, checks)")
+                faults.append(f"sa_note_level(call, {number}, {level}, {sizes[index]}, {arrays}, checks)")
         return lines + [f"if ({fault}) return SA_INVALID;" for fault in faults]
 
     def _prototypes(self, names: dict[str, str]) -> dict[str, str]:
