@@ -3,7 +3,7 @@
  * Two pools that spin take cores from each other. So if the program is seen to keep the threads of OpenBLAS
  * or of OpenMP busy, jobs run on those. They make the caller wait for every thread, though, even one that
  * has no core. When that has cost more than they gave, we go back to our own, where nobody waits for a
- * thread that has claimed no work.
+ * thread that has claimed no work. If those do not pay either, the cores are taken, and the caller works alone.
  *
  * Zig without a C library has no headers, hence the declarations. */
 
@@ -36,8 +36,8 @@ void *pthread_self(void);
 #define LOOK_EVERY (250 * MICROSECOND)     /* whether another library's threads are running */
 #define COUNT_EVERY (4 * MILLISECOND)      /* whether threads that we do not know have run */
 #define LINGER (150 * MILLISECOND)         /* a pool that we leave may spin for this long on our account */
-#define MOST_CREDIT (3 * MILLISECOND)      /* so that a single hiccup does not drive us from a pool */
-#define LONGEST_REST (2000 * MILLISECOND)
+#define MOST_CREDIT (8 * MILLISECOND)      /* a job can lose half, so one hiccup does not drive us from a pool */
+#define LONGEST_REST (500 * MILLISECOND)
 #define STACK_BYTES (1 << 20)
 
 static const sa_surroundings *around; /* kept up to date by threads.py */
@@ -53,15 +53,34 @@ static int64_t now(void) { return time_on(SA_WALL_CLOCK); }
 typedef struct {
   sa_job *job;
   void *caller;
-  int64_t started, finished, taken; /* the caller's own part */
+  int64_t started, finished, taken; /* the caller's own part, */
+  int64_t worked;                   /* and the processor time that it took */
   int64_t seats;                    /* that have been given out */
   int64_t running, woken;           /* the helpers that have yet to leave, and those that have been roused */
   struct helper **asked;
 } team;
 
 static void lead(team *team) {
-  const int64_t taken = sa_take_chunks(team->job, 0);
-  team->taken = taken, team->finished = now();
+  const int64_t before = time_on(SA_THREAD_CLOCK), taken = sa_take_chunks(team->job, 0);
+  team->taken = taken, team->worked = time_on(SA_THREAD_CLOCK) - before, team->finished = now();
+}
+
+/* The time that a pool has lately saved. Callers share it without a lock: a race only blurs the estimate. */
+typedef struct { int64_t credit, rest, resting_until; } account;
+
+/* Enters a job that has just ended, and returns whether the pool is still worth using. It must have beaten
+ * the caller alone by a sixteenth. A pool in debt rests, and longer each time. */
+static int settle(account *pool, const team *team) {
+  const int64_t time = now(), elapsed = time - team->started;
+  const int64_t alone = team->taken ? team->worked * team->job->chunks / team->taken : elapsed;
+  const int64_t saved = SA_MAX(alone - elapsed - elapsed / 16, -MOST_CREDIT / 2);
+  const int64_t credit = SA_MIN(LOAD(pool->credit) + saved, MOST_CREDIT);
+  if (credit == MOST_CREDIT && time - LOAD(pool->resting_until) > LINGER) STORE(pool->rest, 0);
+  STORE(pool->credit, credit < 0 ? MOST_CREDIT / 32 : credit);
+  if (credit >= 0) return 1;
+  const int64_t rest = SA_MIN(4 * SA_MAX(LOAD(pool->rest), 2 * MILLISECOND), LONGEST_REST);
+  STORE(pool->rest, rest), STORE(pool->resting_until, time + rest);
+  return 0;
 }
 
 /* Our own helpers. Each has a mailbox, in which a caller leaves an offer that it can take back. */
@@ -77,6 +96,7 @@ typedef struct helper {
 static helper helpers[SA_MOST_THREADS];
 static int64_t helper_count, callers_asleep;
 static opaque attributes, lock, left;
+static account own_account;
 
 /* Wakes the next two sleepers that were asked. Each that comes does the same, so n take log n steps. */
 static void rouse(team *team) {
@@ -170,8 +190,7 @@ typedef struct {
   int64_t size;   /* its threads, with the caller's, when we met it; 0 until then */
   int clock;      /* the processor time of one of its threads */
   int64_t left;   /* when we left it for another */
-  int64_t credit; /* the time that it has lately saved us */
-  int64_t rest, resting_until;
+  account account;
 } acquaintance;
 
 static acquaintance known[SA_POOLS];
@@ -227,13 +246,13 @@ static int64_t strangers(void) {
 /* Learns the clock of a thread of one more pool. That wakes the pool, so it waits for a sign of strangers. */
 static void meet_strangers(int64_t time, int64_t allowed) {
   for (int64_t n = 0; n < SA_POOLS; n++) {
-    const int64_t size = known[n].size || time < known[n].resting_until ? 0 : size_of(pool_at(n));
+    const int64_t size = known[n].size || time < known[n].account.resting_until ? 0 : size_of(pool_at(n));
     if (size < 2 || (!pool_at(n)->alive && size > allowed)) continue;
     if (counted && strangers() - strangers_then > SA_MIN((time - counted) / 8, COUNT_EVERY)) {
       known[n].clock = 0;
       if (pool_at(n)->alive || has_room_for(size - 1)) run_on(pool_at(n), introduce, &known[n].clock, 2);
-      if (known[n].clock) known[n].size = size, known[n].credit = MOST_CREDIT / 2;
-      else known[n].resting_until = time + LONGEST_REST;
+      if (known[n].clock) known[n].size = size, known[n].account.credit = MOST_CREDIT / 2;
+      else known[n].account.resting_until = time + LONGEST_REST;
     }
     counted = now(), strangers_then = strangers();
     return;
@@ -253,7 +272,7 @@ static void look_around(int64_t time, int64_t allowed) {
   if (time - counted > COUNT_EVERY) meet_strangers(time, allowed);
   int64_t next = current >= 0 && is_spinning(current) ? current : -1;
   for (int64_t n = 0; n < SA_POOLS; n++) {
-    if (n == current || !known[n].size || time < known[n].resting_until) continue;
+    if (n == current || !known[n].size || time < known[n].account.resting_until) continue;
     if ((next >= 0 && time - known[n].left < LINGER) || !is_spinning(n)) continue;
     if (current >= 0) known[current].left = time;
     next = n;
@@ -269,17 +288,6 @@ static void join(void *data) {
   if (seat < team->job->threads) sa_take_chunks(team->job, seat);
 }
 
-/* Sets what a job saved against what it waited. A pool in debt rests, and longer each time. */
-static void settle(acquaintance *pool, const team *team) {
-  const int64_t time = now(), waited = time - team->finished, own = team->finished - team->started;
-  const int64_t saved = team->taken ? own * (team->job->chunks - team->taken) / team->taken : 0;
-  pool->credit = SA_MIN(pool->credit + saved - waited, MOST_CREDIT);
-  if (pool->credit == MOST_CREDIT && time - pool->resting_until > LINGER) pool->rest = 0;
-  if (pool->credit >= 0) return;
-  pool->rest = SA_MIN(SA_MAX(4 * pool->rest, 4 * waited), LONGEST_REST);
-  pool->resting_until = time + pool->rest, pool->credit = MOST_CREDIT / 8, current = -1;
-}
-
 /* Runs the job on another library's threads and returns 1, if the program keeps any spinning. */
 static int borrow(team *team) {
   const sa_job *job = team->job;
@@ -289,7 +297,8 @@ static int borrow(team *team) {
   const sa_pool *pool = pool_at(SA_MAX(current, 0));
   const int64_t size = current < 0 ? 0 : size_of(pool);
   const int fits = size >= job->threads && size == known[current].size && (pool->alive || size <= job->allowed);
-  if (fits) run_on(pool, join, team, job->threads), settle(&known[current], team);
+  if (fits) run_on(pool, join, team, job->threads);
+  if (fits && !settle(&known[current].account, team)) current = -1;
   pthread_mutex_unlock(&borrowing);
   return fits;
 }
@@ -312,12 +321,14 @@ static void forget_pools(void) {}
 
 static void sa_start(sa_job *job) {
   team team = {job, pthread_self(), now()};
-  if (!borrow(&team)) run_on_helpers(&team);
+  if (borrow(&team)) return;
+  if (team.started < LOAD(own_account.resting_until)) sa_take_chunks(job, 0);
+  else run_on_helpers(&team), settle(&own_account, &team);
 }
 
 /* Runs in a forked child, which has none of its parent's threads. */
 int sa_forget_threads(const void *unused) {
-  helper_count = callers_asleep = 0;
+  helper_count = callers_asleep = 0, own_account = (account){MOST_CREDIT};
   pthread_attr_init(&attributes), pthread_attr_setstacksize(&attributes, STACK_BYTES);
   pthread_mutex_init(&lock, 0), pthread_cond_init(&left, 0);
   forget_pools();
