@@ -18,7 +18,7 @@ from sparseauto.api import choices
 from sparseauto.api.binding import Binding, bind
 from sparseauto.api.compiled import Compiled, within_limit
 from sparseauto.api.dtypes import DType
-from sparseauto.api.facts import Widths, general, measured, specialisation, typical
+from sparseauto.api.facts import Widths, general, measured, specialisation, typical, with_block_widths
 from sparseauto.api.options import Options
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.tracking import tracked
@@ -33,7 +33,7 @@ from sparseauto.scheduler.problem import Problem
 
 def prepare(text: str, operands: Sequence[Any], options: Options, out: DType | None) -> choices.Choice:
     """Return the code for a call of `einsum` or `evaluate`. `operands` are as `describe` gives them."""
-    binding = bind(text, operands, options, out)  # parse and bind
+    binding = with_block_widths(bind(text, operands, options, out))  # parse and bind
     return choices.for_call(binding, options, partial(best, binding, operands, options))
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from numpy.typing import DTypeLike, NDArray
 
 from sparseauto import pipeline
+from sparseauto.api.as_stored import run_as_stored
 from sparseauto.api.binding import parsed
 from sparseauto.api.operands import describe
 from sparseauto.api.options import Options, out_dtype
@@ -89,6 +91,10 @@ def _contract(text: str, operands: Sequence[Any], out: NDArray[Any] | None, sett
         warm = None
     if warm and (result := warm.first_fit(warm.calls, operands, out)) is not None:
         return result
+    if settings[0] is settings[1] is None and settings[4] in ("K", "C"):  # no dtype, format or order is asked
+        dense = None, "dense", *settings[2:]
+        if (result := run_as_stored(text, operands, out, partial(_contract, settings=dense))) is not None:
+            return result
     operands = describe(operands, text)[0]  # lists, numbers and subclasses are now arrays, which may fit
     if warm and (result := warm.first_fit(warm.calls, operands, out)) is not None:
         return result

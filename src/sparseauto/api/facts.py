@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from sparseauto.api.binding import Binding
+from sparseauto.api.binding import WIDEST, Binding
 from sparseauto.api.inputs import Kind
+from sparseauto.ir.iteration import tail
 from sparseauto.lowering.kernel import Specialisation
 from sparseauto.machine import available_memory, host
 from sparseauto.notation.nodes import accesses
@@ -44,7 +45,9 @@ def measured(
             threads=threads,
             memory_limit=available_memory() // 2 if memory_limit is None else memory_limit,
             operand_bytes=_elements(binding) * binding.kernel_dtype.itemsize,
-            kept=frozenset(name for name, given in inputs.items() if given.kind is Kind.TENSOR),
+            kept=frozenset(
+                name for name, given in inputs.items() if given.kind is Kind.TENSOR and not given.is_view
+            ),
             rebuilt=frozenset(name for name, given in inputs.items() if given.kind is Kind.LOOSE),
             scattered=frozenset(name for name, given in inputs.items() if given.is_scattered),
             # With two operands, an entry that is not stored must never meet a NaN.
@@ -60,6 +63,13 @@ def _elements(binding: Binding) -> float:
     arrays += [] if binding.is_sparse else [binding.expression.result]
     dense = sum(math.prod(float(binding.extents[index]) for index in access.indices) for access in arrays)
     return dense + 2 * sum(given.entries for given in binding.inputs.values())
+
+
+def with_block_widths(binding: Binding) -> Binding:
+    """Return `binding` with the size of a view's dense blocks among the widths that are compiled in."""
+    views = [a for a in accesses(binding.expression.value) if a.is_sparse and binding.inputs[a.name].is_view]
+    blocks = [(index, binding.extents[index]) for access in views for index in tail(access)]
+    return replace(binding, widths=(*binding.widths, *(pair for pair in blocks if pair[1] <= WIDEST)))
 
 
 def typical(problem: Problem, widths: Widths) -> Problem:

@@ -16,8 +16,9 @@ from sparseauto.api.operands import borrowed, checked, dense_layout, is_compress
 from sparseauto.formats import Format
 from sparseauto.reporting import Repeats, logged
 from sparseauto.runtime.support import is_sound
-from sparseauto.storage import Tensor, as_tensor, default_format, dense_view
+from sparseauto.storage import Entries, Tensor, as_tensor, default_format, dense_view, from_entries
 from sparseauto.storage.limits import require_memory
+from sparseauto.storage.views import UnsortedView, View
 
 Axes = tuple[int | None, ...]
 
@@ -45,6 +46,8 @@ class Input:
     is_wide: bool = False  # its index arrays have 64 bits
     is_changed: bool = False  # its modes or its dtype
     strides: tuple[int, ...] | None = None  # in elements, of an array with gaps
+    is_view: bool = False  # a Tensor that lives for one call
+    is_unsorted: bool = False  # a view whose entries may come in any order, and repeat
 
     @property
     def is_scattered(self) -> bool:
@@ -62,6 +65,8 @@ class Input:
         """
         if self.kind is Kind.ARRAY:
             return partial(self._array, dtype) if self.is_changed else None
+        if self.is_unsorted and (ordered or format != self.format or not self._keeps_modes):
+            return partial(self._sorted, format, dtype)
         if self.kind is Kind.TENSOR:
             return partial(self._arranged, format, dtype)
         if self.kind is Kind.COMPRESSED:
@@ -81,6 +86,10 @@ class Input:
     def _arranged(self, format: Format, dtype: DType, x: Tensor) -> Any:
         tensor = x.select(self.axes).layout(format).astype(dtype)
         return dense_view(tensor) if format.is_dense else tensor.arrays()
+
+    def _sorted(self, format: Format, dtype: DType, x: Tensor) -> Any:
+        entries = Entries(x.shape, x.coords, x.values)
+        return self._arranged(format, dtype, from_entries(entries, format if self._keeps_modes else None))
 
     def _compressed(self, format: Format, dtype: DType, ordered: bool, threads: int, x: Any) -> Any:
         stays = self._keeps_modes and format == self.format
@@ -139,7 +148,10 @@ def input_for(operand: Any, name: str, position: int, axes: Axes, dtype: DType) 
         format = default_format(shape, entries, order)
     elif kind is Kind.COMPRESSED:
         is_wide = is_wide or operand.indices.itemsize == 8
-    return Input(name, position, kind, axes, format, entries, is_wide, is_changed)
+    if is_view := isinstance(operand, View):
+        is_wide = is_wide or any(crd is not None and crd.itemsize == 8 for _, crd in operand.levels)
+    is_unsorted = isinstance(operand, UnsortedView)
+    return Input(name, position, kind, axes, format, entries, is_wide, is_changed, None, is_view, is_unsorted)
 
 
 def _dense(array: NDArray[Any], axes: Axes, dtype: DType) -> NDArray[Any]:

@@ -78,8 +78,11 @@ def _guarded(prepared: PreparedCall, choice: Choice, operands: Sequence[Any], is
     for (name, format), (position, reader) in zip(launch.inputs, prepared.readers, strict=True):
         given, family = binding.inputs[name], guards[position].family
         as_stored = family in (Family.TENSOR, Family.COMPRESSED) and format == given.format
-        is_direct = reader is None or (as_stored and not given.is_changed)
-        readings.append(ReadingRecord(position, is_direct, choice.compiled.needs_order(name)))
+        ordered = choice.compiled.needs_order(name)
+        is_direct = reader is None or (
+            as_stored and not given.is_changed and not (ordered and given.is_unsorted)
+        )
+        readings.append(ReadingRecord(position, is_direct, ordered))
     lease = _UNLIMITED if choice.lease is None else choice.lease
     first = lease, choice.compiled.problem.threads
     words = packed(first, guards, axes, list(sizes.values()), sources, readings)

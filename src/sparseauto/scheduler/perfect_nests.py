@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -135,6 +135,11 @@ class Nests:
                 yield self.task(
                     task.target, tuple(substitute(factor, source, flat) for factor in task.factors)
                 )
+        elif (given := self.problem.formats.get(source.name)) and given.levels.startswith("c"):
+            # Sorting a list of entries for one call may cost more than walking it as it is.
+            if loop is self.model.loops.root and not task.target.is_sparse:
+                listed = replace(source, format=given)
+                yield self.task(task.target, tuple(substitute(f, source, listed) for f in task.factors))
 
     def _best_blocking(
         self,

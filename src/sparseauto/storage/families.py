@@ -21,6 +21,7 @@ from sparseauto.storage.levels import Level
 from sparseauto.storage.sorting import Array
 from sparseauto.storage.strangers import is_instance
 from sparseauto.storage.tensors import Tensor, as_scipy, convert, dense_view, scipy_format
+from sparseauto.storage.views import Blocks, Coordinates, Diagonals, Stored
 
 
 class Adapter(ABC):
@@ -39,6 +40,10 @@ class Adapter(ABC):
     def simplest(self, x: Any) -> Any:
         """Return `x` as a NumPy array or a SciPy CSR or CSC matrix if that is quick, and otherwise itself."""
         return x
+
+    def stored(self, x: Any) -> Stored | None:
+        """Return the arrays of `x`, if kernels can read their layout without a conversion."""
+        return None
 
     def result_format(self, result: Tensor) -> Format:
         """Return the format of a result for which none was asked."""
@@ -86,6 +91,16 @@ class SciPy(Adapter):
                     return x.tocsr()
         return x
 
+    def stored(self, x: Any) -> Stored | None:
+        match x.format:
+            case "coo":
+                return Coordinates(x.data, x.coords)
+            case "bsr":
+                return Blocks(x.data, x.indptr, x.indices)
+            case "dia":
+                return Diagonals(x.data, x.offsets)
+        return None
+
 
 class Pydata(Adapter):
     family = "pydata"
@@ -109,6 +124,11 @@ class Pydata(Adapter):
     def simplest(self, x: Any) -> Any:
         # A scalar, such as a sum, keeps its value as its fill value.
         return x if x.shape else np.asarray(x.todense())
+
+    def stored(self, x: Any) -> Stored | None:
+        return (
+            Coordinates(x.data, x.coords) if hasattr(x, "coords") and x.shape and x.fill_value == 0 else None
+        )
 
     def result_format(self, result: Tensor) -> Format:
         return Format("c" * result.ndim)
