@@ -28,8 +28,7 @@ class Support(NamedTuple):
 
 def launch_source(vector_bytes: int) -> str:
     """Return the C that runs a launch and checks index arrays. It leaves `sa_start` to be defined."""
-    declared = f"#define SA_VECTOR {vector_bytes}\n{structs.declarations(structs.LAUNCH)}\n"
-    return "\n".join([_text("share.c"), declared, _text("launch.c"), _text("check.c")])
+    return "\n".join([_text("share.c"), *_launching(), *_checking(vector_bytes)])
 
 
 def source(vector_bytes: int) -> str:
@@ -42,10 +41,16 @@ def source(vector_bytes: int) -> str:
     }
     return "\n".join(
         [
-            launch_source(vector_bytes),
+            # A first call waits for this to compile, and only the check has loops that matter.
+            _optimised("Og"),
+            _text("share.c"),
+            *_launching(),
             *(f"#define SA_{name} {value}" for name, value in constants.items()),
             threads.declarations(),
             _text("pool.c"),
+            _optimised("O1"),
+            *_checking(vector_bytes),
+            _optimised("Og"),
             structs.declarations(structs.ENTRY),
             _text("entry.c"),
         ]
@@ -76,6 +81,18 @@ def copy_into(out: NDArray[Any], result: Any) -> NDArray[Any]:
         raise OperandError("out is read-only; pass a writable array")
     np.copyto(out, result, casting="unsafe")
     return out
+
+
+def _launching() -> list[str]:
+    return [structs.declarations(structs.LAUNCH), _text("launch.c")]
+
+
+def _checking(vector_bytes: int) -> list[str]:
+    return [f"#define SA_VECTOR {vector_bytes}", _text("check.c")]
+
+
+def _optimised(level: str) -> str:
+    return f'#ifndef __clang__\n#pragma GCC reset_options\n#pragma GCC optimize("{level}")\n#endif'
 
 
 def _other_width(indices: NDArray[Any]) -> NDArray[Any]:
