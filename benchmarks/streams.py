@@ -65,11 +65,13 @@ def timed(run, *arguments):
 
 
 def on_fresh_objects(run, matrix, x):
-    """The median time, where each call gets an object that nothing has seen before."""
+    """The median time, where each call gets an object, and diagonals, not seen before."""
     samples = []
     while len(samples) < 7 or (sum(samples) < 0.02 and len(samples) < 200):
         fresh = object.__new__(type(matrix))
         vars(fresh).update(vars(matrix))
+        if matrix.format == "dia":
+            fresh.offsets = matrix.offsets + np.int32([-1, 0, 0, 0, 1]) * len(samples)
         samples.append(timed(run, fresh, x))
     return statistics.median(samples)
 

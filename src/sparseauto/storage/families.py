@@ -87,7 +87,8 @@ class SciPy(Adapter):
         if x.format == "lil":
             with suppress(TypeError, ValueError, OverflowError):  # `entries` names the fault.
                 # SciPy's own conversion is the quickest, but trusts the lists to be equally long.
-                if len(x.rows) == x.shape[0] and list(map(len, x.rows)) == list(map(len, x.data)):
+                rows, data = (list(map(len, np.asarray(lists).tolist())) for lists in (x.rows, x.data))
+                if len(rows) == x.shape[0] and rows == data:
                     return x.tocsr()
         return x
 
