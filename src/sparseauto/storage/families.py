@@ -51,7 +51,7 @@ class Adapter(ABC):
 
     def result(self, result: Tensor) -> Any:
         """Return the library's array over the memory of a CSR, CSC or COO result."""
-        return as_scipy(result, _release)
+        return as_scipy(result, writable)
 
 
 class SciPy(Adapter):
@@ -135,7 +135,7 @@ class Pydata(Adapter):
         return Format("c" * result.ndim)
 
     def result(self, result: Tensor) -> Any:
-        sparse, values = sys.modules["sparse"], _release(result.values)
+        sparse, values = sys.modules["sparse"], writable(result.values)
         if result.format.levels == "ds":
             pos, crd = (np.array(array, np.intp) for array in result.levels[1])
             return sparse.GCXS(
@@ -238,14 +238,15 @@ def to_family(result: Tensor, family: str, format: Format | None, *, copy_patter
         format = adapter.result_format(result)
     result = convert(result, format)
     if format.is_dense:
-        return _release(dense_view(result))
+        return writable(dense_view(result))
     return adapter.result(result) if adapter and (format.levels == "ds" or format == "coo") else result
 
 
 _MAKERS = {adapter.family: adapter for adapter in reversed(ADAPTERS)}
 
 
-def _release(array: Array) -> Array:
+def writable(array: Array) -> Array:
+    """Return a writable array over the memory of a result that nobody else refers to."""
     view = array.view()
     try:
         view.setflags(write=True)
