@@ -230,7 +230,7 @@ def test_a_process_stopped_in_mid_compile_blocks_nobody(wrapper, tmp_path, endin
         os.kill(sleeper, signal.SIGKILL)
         [abandoned] = folders.configured().glob("scratch-*")
         os.utime(abandoned, (0, 0))
-        answer(2)
+        assert run("print(answer(2))") == "2"
     else:
         assert "KeyboardInterrupt" in complaints
         if shutil.which("ps"):

@@ -32,14 +32,17 @@ _TRIAL = 2  # calls after which a new choice comes back, to show whether its siz
 _STABLE = 3  # visits in a row with one size
 _WORTH = 1.0  # seconds in a stand-in, after which a kernel of its own would have paid
 _LONGEST_LEASE, _LEASE_SECONDS = 256, 0.02
-_SLACK = 1.3  # a choice serves its own power of two, and sizes within this factor
-_REACH = 4.0  # a stand-in serves sizes within this factor
+# How far sizes may lie from those that a schedule was chosen for: as factors below and above.
+_SAME, _NEARBY = (1.3, 1.3), (4.0, 4.0)
+_NEARBY_OR_SMALLER = (32.0, 4.0)  # What is brief at its own sizes cannot lose much at smaller ones.
+_BRIEF = 0.002  # seconds
 _MOST_KNOWN = 64
 _QUICK = 1.0  # seconds for which a first call shows no progress
 _NUMBER = re.compile(r"-?\b\d[\d.]*(e[-+]?\d+)?")
 _WIDE = 2**31 - 1  # from this size on, kernels have 64-bit indices
 
 Range = tuple[int, int]  # both ends included
+Reach = tuple[float, float]
 Make = Callable[[Widths], Compiled]  # searches for the call at hand, and compiles these widths in
 
 
@@ -58,12 +61,14 @@ class _Known:
     binding: Binding  # the one that it was chosen for
     compiled: Compiled
 
-    def offered(self, binding: Binding, factor: float, lease: int | None) -> Choice | None:
-        """Return this as the choice for `binding`, if it fits and no size is further off than `factor`."""
+    def offered(self, binding: Binding, reach: Reach, lease: int | None) -> Choice | None:
+        """Return this as the choice for `binding`, if it fits and every size is within reach."""
         own = self.binding
-        extents = {index: _around(extent, factor) for index, extent in own.extents.items()}
+        if reach is _NEARBY and self.compiled.prediction.seconds < _BRIEF:
+            reach = _NEARBY_OR_SMALLER
+        extents = {index: _around(extent, reach) for index, extent in own.extents.items()}
         extents |= {index: (width, width) for index, width in own.widths}
-        entries = {name: _around(given.entries, factor) for name, given in own.inputs.items()}
+        entries = {name: _around(given.entries, reach) for name, given in own.inputs.items()}
         ranges = zip([*extents.values(), *entries.values()], _sizes(binding), strict=True)
         if not all(least <= size <= most for (least, most), size in ranges):
             return None
@@ -86,7 +91,7 @@ class _History:
     def own(self, binding: Binding) -> Choice | None:
         """Return a choice that was made for these widths and about these sizes."""
         for known in self.known:
-            if known.binding.widths == binding.widths and (choice := known.offered(binding, _SLACK, None)):
+            if known.binding.widths == binding.widths and (choice := known.offered(binding, _SAME, None)):
                 if _sizes(known.binding) == _sizes(binding):
                     self.fleeting = 0
                 return choice
@@ -107,12 +112,12 @@ class _History:
 
     def stand_in(self, binding: Binding, obtain: Callable[[Binding], Compiled]) -> Choice:
         """Return a choice for sizes nearby. If there is none, make one without the widths that change."""
-        choice = next(filter(None, (known.offered(binding, _REACH, 1) for known in self.known)), None)
+        choice = next(filter(None, (known.offered(binding, _NEARBY, 1) for known in self.known)), None)
         if choice is None:
             recent = [known.binding.widths for known in self.known[:_PATIENCE]]
             steady = tuple(width for width in binding.widths if all(width in widths for widths in recent))
             general = replace(binding, widths=steady)
-            choice = _offer(self.add(general, obtain(general)), _REACH, 1)
+            choice = _offer(self.add(general, obtain(general)), _NEARBY, 1)
         seconds = choice.compiled.prediction.seconds
         lease = max(1, min(self.lease, int(_LEASE_SECONDS / max(seconds, 1e-9))))
         self.spent.keep(self.last, self.spent.get(self.last, 0.0) + lease * seconds)
@@ -131,7 +136,7 @@ def for_call(binding: Binding, options: Options, make: Make) -> Choice:
     if history.fleeting >= _PATIENCE and not history.has_earned(binding):
         return history.stand_in(binding, lambda general: _obtained(general, options, make))
     history.fleeting += 1
-    return _offer(history.add(binding, _obtained(binding, options, make)), _SLACK, _TRIAL)
+    return _offer(history.add(binding, _obtained(binding, options, make)), _SAME, _TRIAL)
 
 
 def for_plan(binding: Binding, options: Options, make: Make) -> Compiled:
@@ -149,7 +154,7 @@ def tuned(binding: Binding, options: Options, make: Make) -> Compiled:
 
 def for_family(binding: Binding, compiled: Compiled) -> Choice:
     """Return `compiled` as the choice for all sizes in the same powers of two as those of `binding`."""
-    return _offer(_Known(binding, compiled), 1.0, None)
+    return _offer(_Known(binding, compiled), (1.0, 1.0), None)
 
 
 def forget() -> None:
@@ -210,16 +215,16 @@ def _count_compilation(binding: Binding) -> None:
     )
 
 
-def _offer(known: _Known, factor: float, lease: int | None) -> Choice:
-    choice = known.offered(known.binding, factor, lease)
+def _offer(known: _Known, reach: Reach, lease: int | None) -> Choice:
+    choice = known.offered(known.binding, reach, lease)
     assert choice, "a choice fits the call that it was made for"
     return choice
 
 
-def _around(size: int, factor: float) -> Range:
-    """Return the power of two around `size`, widened to `factor` on each side. 0 and 1 stand alone."""
+def _around(size: int, reach: Reach) -> Range:
+    """Return the power of two around `size`, widened to `reach`. 0 and 1 stand alone."""
     if size < 2:
         return size, size
     power = 1 << (size.bit_length() - 1)
-    least, most = max(2, min(power, int(size / factor))), max(2 * power - 1, int(size * factor))
+    least, most = max(2, min(power, int(size / reach[0]))), max(2 * power - 1, int(size * reach[1]))
     return (least, min(most, _WIDE - 1)) if size < _WIDE else (max(least, _WIDE), min(most, 2**63 - 1))

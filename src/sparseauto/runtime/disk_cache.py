@@ -10,6 +10,7 @@ import re
 import shutil
 import tempfile
 import time
+from bisect import bisect_left
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,6 +27,9 @@ _ENTRY = re.compile(r"[0-9a-f]+-([0-9a-f]{32})\.(so|txt)")
 _SCRATCH = "scratch-"
 _ABANDONED_SECONDS = 3600
 
+_listings: dict[Path, list[str]] = {}
+_room: dict[Path, int] = {}  # the bytes that this process may add before it weighs the folder again
+
 
 @dataclass(frozen=True, slots=True)
 class CacheInfo:
@@ -41,16 +45,27 @@ def digest(*parts: str) -> str:
 
 
 def find(key: str) -> Path | None:
-    """An intact entry whose key begins with `key`."""
+    """Return an intact entry whose key begins with `key`."""
     for folder in folders.readable():
-        for name in _names(folder, key):
-            path, entry = folder / name, _ENTRY.fullmatch(name)
-            with suppress(OSError):
-                if entry and folders.is_private(path.stat()) and _checksum(path.read_bytes()) == entry[1]:
-                    with suppress(OSError):  # A read-only cache still serves.
-                        os.utime(path)
-                    return path
-                path.unlink()
+        # Entries never change, so an earlier listing serves for as long as it has what is asked for.
+        if path := _intact(folder, _listings.get(folder, []), key):
+            return path
+        _listings[folder] = names = _names(folder)
+        if path := _intact(folder, names, key):
+            return path
+    return None
+
+
+def _intact(folder: Path, names: list[str], key: str) -> Path | None:
+    """Return the first sound entry for `key` among sorted `names`, and remove damaged ones on the way."""
+    for name in names[bisect_left(names, key) : bisect_left(names, key + "~")]:
+        path, entry = folder / name, _ENTRY.fullmatch(name)
+        with suppress(OSError):
+            if entry and folders.is_private(path.stat()) and _checksum(path.read_bytes()) == entry[1]:
+                with suppress(OSError):  # A read-only cache still serves.
+                    os.utime(path)
+                return path
+            path.unlink()
     return None
 
 
@@ -124,34 +139,46 @@ def _publish(folder: Path, key: str, suffix: str, make: Callable[[Path], bytes])
         draft = scratch / "entry"
         draft.write_bytes(content)
         draft.chmod(0o644)
-        _prune(folder, MOST_ENTRIES - 1, MOST_BYTES - len(content))
+        _make_room(folder, len(content))
         return draft.replace(folder / f"{key}-{_checksum(content)}{suffix}")
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _prune(folder: Path, most_entries: int, most_bytes: int = 0) -> None:
-    """Remove the entries that were used longest ago, and what killed processes left behind."""
+def _make_room(folder: Path, size: int) -> None:
+    """Keep the folder within its bounds with one more entry. Weighing a full one is slow, so it is rare."""
+    if _room.get(folder, 0) < size or len(_names(folder)) > MOST_ENTRIES:
+        kept = _prune(folder, MOST_ENTRIES - MOST_ENTRIES // 16 - 1, MOST_BYTES - MOST_BYTES // 16 - size)
+        _room[folder] = min(MOST_BYTES - kept, MOST_BYTES // 16)
+    _room[folder] -= size
+
+
+def _prune(folder: Path, most_entries: int, most_bytes: int = 0) -> int:
+    """Remove the entries used longest ago, and what killed processes left. Return the bytes that remain."""
     newest_first = sorted(_entries(folder), key=lambda entry: -entry[1].st_mtime_ns)
+    kept = total = 0
     for count, (path, status) in enumerate(newest_first, 1):
-        most_bytes -= status.st_size
-        if count > most_entries or most_bytes < 0:
+        total += status.st_size
+        if count > most_entries or total > most_bytes:
             _remove(path)
+        else:
+            kept = total
     for name in _names(folder, _SCRATCH):
         with suppress(OSError):
             if time.time() - (folder / name).stat().st_mtime > _ABANDONED_SECONDS:
                 shutil.rmtree(folder / name)
+    return kept
 
 
 def _entries(folder: Path) -> list[tuple[Path, os.stat_result]]:
     entries = []
-    for name in filter(_ENTRY.fullmatch, _names(folder, "")):
+    for name in filter(_ENTRY.fullmatch, _names(folder)):
         with suppress(OSError):  # Another process may remove it at any time.
             entries.append((path := folder / name, path.stat()))
     return entries
 
 
-def _names(folder: Path, prefix: str) -> list[str]:
+def _names(folder: Path, prefix: str = "") -> list[str]:
     try:
         return sorted(name for name in os.listdir(folder) if name.startswith(prefix))
     except OSError:

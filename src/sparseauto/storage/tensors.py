@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
+from sparseauto.reporting import logged
 from sparseauto.storage import statistics
 from sparseauto.storage.arithmetic import Arithmetic, is_scipy_operator_asking
 from sparseauto.storage.levels import CSC, CSR, Level, assemble, default_format, expand, level_sizes
@@ -203,10 +204,11 @@ class Tensor(Arithmetic):
 
     def _keep(self, key: Hashable, make: Callable[[], Tensor]) -> Tensor:
         # The tuple is replaced whole, so threads need no lock: a race costs only a repeated conversion.
-        for known, tensor in self._kept:
+        for known, kept in self._kept:
             if type(known) is type(key) and known == key:
-                return tensor
-        tensor = make()
+                return kept
+        with logged(lambda: f"converted {self!r} to {tensor!r}"):
+            tensor: Tensor = make()
         self._kept = ((key, tensor), *self._kept[: _KEPT - 1])
         return tensor
 
