@@ -74,7 +74,7 @@ def test_a_second_process_neither_measures_nor_searches_nor_lowers():
     sa.einsum("ij,j->i", sp.eye_array(77, format="csr"), np.ones(77), threads=5)
     script = """
 import numpy as np, scipy.sparse as sp, sparseauto as sa
-sa.pipeline.best = None
+sa.pipeline.measured = sa.pipeline.build = None
 print(sa.einsum("ij,j->i", sp.eye_array(77, format="csr"), np.ones(77), threads=5).sum())
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "77.0\n"
