@@ -49,9 +49,14 @@ def mtx(folder, entries, repeats):
     values, coords = skewed_entries((entries // 20,) * 2, entries)
     matrix = scipy.sparse.coo_array((values, tuple(coords)))
     peers = {"mmread": lambda: scipy.io.mmread(path), "mmread + tocsr": lambda: scipy.io.mmread(path).tocsr()}
-    for order, stored in [("rows", matrix.tocsr()), ("columns", matrix.tocsc())]:
-        scipy.io.mmwrite(path, stored)
-        compare(f".mtx by {order}", path, peers, repeats)
+    for label, stored, symmetry in [
+        ("by rows", matrix.tocsr(), "general"),
+        ("symmetric", scipy.sparse.tril(matrix).tocsc(), "symmetric"),
+        ("unsorted", matrix, "general"),
+        ("by columns", matrix.tocsc(), "general"),
+    ]:
+        scipy.io.mmwrite(path, stored, symmetry=symmetry)
+        compare(f".mtx {label}", path, peers, repeats)
     packed = folder / "matrix.mtx.gz"
     packed.write_bytes(gzip.compress(path.read_bytes(), compresslevel=1))
     compare(".mtx.gz", packed, {"mmread": lambda: scipy.io.mmread(packed)}, repeats)

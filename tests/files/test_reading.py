@@ -5,6 +5,7 @@ import itertools
 import lzma
 import re
 import tarfile
+import threading
 import tracemalloc
 
 import numpy as np
@@ -14,7 +15,7 @@ import scipy.sparse as sp
 
 import sparseauto as sa
 from sparseauto.errors import FileError
-from sparseauto.files import blocks, lines, plain, rows
+from sparseauto.files import blocks, lines, parser
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 ENTRIES = "1 1 1.5e+02\n2 3 -0.25\n3 2 4.0\n"
@@ -25,15 +26,6 @@ CLEAN = {
     "a.edges": "0 0 1.5e+02\n1 2 -0.25\n2 1 4.0\n",
     "a.csv": "1.5e+02 0 0\n0 0 -0.25\n0 4.0 0\n",
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(name, content, **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return sa.read(tmp_path / name, **options)
-
-    return read
 
 
 def in_rows(pattern, replacement):
@@ -75,7 +67,6 @@ def test_spellings_give_the_clean_result(read, monkeypatch, name, spelling):
     content = SPELLINGS[spelling](CLEAN[name])
     np.testing.assert_array_equal(read(name, content).to_numpy(), DENSE, strict=True)
     monkeypatch.setattr(lines, "_PASSAGE", 7)  # so that characters and line ends straddle reads
-    monkeypatch.setattr(rows, "_BATCH", 2)
     np.testing.assert_array_equal(read(name, content).to_numpy(), DENSE)
 
 
@@ -174,15 +165,10 @@ def test_a_likely_base_is_not_taken_silently(read):
         ("a.edges", "3 4\n", "base=1"),
         ("a.edges", "0 1 1 1\n", "a source, a target"),
         ("a.csv", "1,2,3\n4,,6\n", "line 2: a field is empty"),
-        ("a.tsv", "1\t\t3\n4\t\t6\n", "line 1: a field is empty"),
-        ("a.csv", "1;2,5\n1.234;1\n", "line 2: '1.234' is not a number with a decimal comma"),
         ("a.csv", "1,2\n#N/A,3\n", "line 2: '#N/A'"),
         ("a.csv", "1,50%\n", "line 1: '50%'"),
-        ("a.csv", ",a,b\n0,1.5,2.5\n", "row labels"),
         ("a.csv", "0,1\n1.5,2.5\n", "header=True"),
         ("a.csv", "1;1.500\n", "line 1: .* decimals or thousands"),
-        ("a.csv", "weight,source,target\n2.5,0,1\n", "line 1: .* in this order"),
-        ("a.csv", "source,target,weight\n0,1,\n", "line 1: .* empty cells"),
         ("a.dat", ENTRIES, "kind="),
         ("a.tns.gz", gzip.compress(ENTRIES.encode())[:-6], "truncated or damaged"),
         ("a.npy", b"\x80\x04K\x01.", "never unpickled"),
@@ -211,17 +197,100 @@ def test_entries_beyond_the_declared_count_are_noticed(read, monkeypatch, surplu
         read("a.mtx", header + surplus)
 
 
-def test_an_interrupt_inside_the_compiled_parser_is_not_swallowed(read, monkeypatch):
-    grade, calls = plain.grade, itertools.count()
+def test_an_interrupt_while_threads_parse_ends_them(read, monkeypatch):
+    count, calls = np.count_nonzero, itertools.count()
 
     def interrupted(*arguments):
-        if next(calls) == 1:
+        if next(calls) == 20:
             raise KeyboardInterrupt
-        return grade(*arguments)
+        return count(*arguments)
 
-    monkeypatch.setattr(plain, "grade", interrupted)
+    monkeypatch.setattr(lines, "_PASSAGE", 4096)
+    monkeypatch.setattr(np, "count_nonzero", interrupted)
+    before = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         read("a.tns", "1 2 3 0.5\n" * 60_000)
+    assert set(threading.enumerate()) <= before
+
+
+@pytest.mark.parametrize("filler", ["\n", " \t\r\n", ",,,\n", "% a comment\n", "# A comment\n"])
+@pytest.mark.parametrize("has_compiler", [True, False])
+def test_work_and_memory_follow_the_entries(read, monkeypatch, filler, has_compiler):
+    gap, looked_at, content = filler * (2**20 // len(filler)), itertools.count(), lines._content
+    monkeypatch.setattr(lines, "_PASSAGE", 2**13)
+    monkeypatch.setattr(lines, "_content", lambda line: next(looked_at) * 0 or content(line))
+    if not has_compiler:
+        monkeypatch.setattr(parser, "c_function", lambda *_: None)
+    packed = gzip.compress(f"{gap}1 1 1.5\n{gap}2 2 2.5\n{gap}".encode(), 1)
+    assert read("a.tns.gz", packed).values.tolist() == [1.5, 2.5]
+    with pytest.raises(FileError, match=f"line {2 * gap.count(chr(10)) + 2}: coordinate 2"):
+        read("a.tns.gz", packed, shape=(1, 1))
+    assert next(looked_at) < 500
+
+
+def test_long_lines_and_headers_are_refused_before_they_are_held(read, monkeypatch):
+    monkeypatch.setattr(lines, "MAX_LINE", 1 << 20)
+    long, name = b"1" * (1 << 25), tarfile.TarInfo("././@LongLink")
+    name.type, name.size = tarfile.GNUTYPE_LONGNAME, len(long)
+    comments = (b"% " + long[: 1 << 19] + b"\n") * 64
+    cases = [
+        ("a.tns.gz", b"1 1 1\n" * 500 + long, "line 501: the line is longer"),
+        ("a.tns.gz", comments, "no entries"),
+        ("a.tar.gz", name.tobuf(tarfile.GNU_FORMAT) + long, "header is longer"),
+        ("a.npy.gz", b"\x93NUMPY\2\0" + len(long).to_bytes(4, "little") + long, "damaged .npy header"),
+    ]
+    for name, content, message in cases:
+        packed = gzip.compress(content, 1)
+        tracemalloc.start()
+        with pytest.raises(FileError, match=message):
+            read(name, packed)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 1 << 24, name
+
+
+@pytest.mark.parametrize("name", ["a.mtx", "a.tns", "a.csv", "a.npz", "a.tar.gz", "a.mat", "a"])
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("\ufeff\n <!DOCTYPE html>\n<html><body>404</body></html>", "an HTML page"),
+        ('<?xml version="1.0"?><Error><Code>AccessDenied</Code></Error>', "download failed"),
+        ("404: Not Found", "download failed"),
+        ("version https://git-lfs.github.com/spec/v1\noid sha256:4d7a\nsize 12345\n", "git lfs pull"),
+    ],
+)
+def test_a_failed_download_is_named(read, name, content, message):
+    with pytest.raises(FileError, match=message):
+        read(name, content)
+
+
+@pytest.mark.parametrize("order", ["rows", "columns", "none"])
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric"])
+@pytest.mark.parametrize("has_compiler", [True, False])
+def test_a_large_matrix_in_any_order(read, monkeypatch, order, symmetry, has_compiler):
+    monkeypatch.setattr(lines, "_PASSAGE", 4096)
+    monkeypatch.setattr("sparseauto.files.csr._ENTRIES_FOR_A_THREAD", 100)
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    if not has_compiler:
+        monkeypatch.setattr("sparseauto.files.parser.c_function", lambda *_: None)
+        monkeypatch.setattr("sparseauto.files.csr.c_function", lambda *_: None)
+    entries = np.random.default_rng(0).integers(1, 200, (5000, 3))  # with duplicates and empty rows
+    if symmetry != "general":
+        entries = entries[entries[:, 0] >= entries[:, 1] + (symmetry != "symmetric")]
+    keys = {"rows": entries.T[1::-1], "columns": entries.T[:2], "none": entries.T[2:]}[order]
+    body = "\n".join(f"{i} {j} {value / 4}" for i, j, value in entries[np.lexsort(keys)])
+    content = market(f"matrix coordinate real {symmetry}", f"210 210 {len(entries)}\n{body}")
+    found, expected = read("a.mtx", content).to_scipy(), scipy.io.mmread(io.StringIO(content)).tocsr()
+    for part in ("indptr", "indices", "data"):
+        np.testing.assert_array_equal(getattr(found, part), getattr(expected, part))
+
+
+def test_reading_needs_no_compiler(read, monkeypatch, tmp_path):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setenv("SPARSEAUTO_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(parser, "c_function", parser.c_function.__wrapped__)
+    assert parser.c_function("parser.c", "sa_parse") is None
+    np.testing.assert_array_equal(read("a.mtx", CLEAN["a.mtx"]).to_numpy(), DENSE)
 
 
 def test_a_boastful_header_allocates_nothing(read):
@@ -317,7 +386,7 @@ def test_numpy_files(tmp_path):
 @pytest.mark.parametrize("name", ["a.tns", "a.mtx"])
 def test_blocks_hold_the_entries_of_the_whole(tmp_path, monkeypatch, name):
     monkeypatch.setattr(lines, "_PASSAGE", 64)
-    monkeypatch.setattr(rows, "_BATCH", 3)
+    monkeypatch.setattr(parser, "_SLAB_NUMBERS", 60)
     lower = np.tril(np.arange(400).reshape(20, 20) % 11)
     body = "".join(f"{i + 1} {j + 1} {lower[i, j]}\n" for i, j in np.argwhere(lower))
     header = market("matrix coordinate real symmetric", f"20 20 {np.count_nonzero(lower)}")

@@ -31,7 +31,7 @@ def assert_equal_tensors(found, expected):
 
 @pytest.fixture
 def little_at_a_time(monkeypatch):
-    monkeypatch.setattr("sparseauto.files.rows._BATCH", 2)
+    monkeypatch.setattr("sparseauto.files.parser._SLAB_NUMBERS", 30_000)
     monkeypatch.setattr("sparseauto.dask.partitions._READ_ENTRIES", 5000)
     monkeypatch.setattr("sparseauto.dask.partitions._SAMPLE_ENTRIES", 10_000)
 

@@ -20,7 +20,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str, str]] = {
     "shape": (option_values.wholes, "4x5x6", "the file's shape"),
     "base": (_base, "0|1", "its first coordinate, or one for each mode: 0,1,1"),
     "header": (option_values.truth, "yes|no", "whether its first line is a header"),
-    "kind": (str, "KIND", "mtx, tns, edges or dense, if its name does not tell"),
+    "kind": (str, "KIND", "mtx, tns, edges, dense or rb, if its name does not tell"),
 }
 _KEYWORDS = "|".join(_OPTIONS)
 

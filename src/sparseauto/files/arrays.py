@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import warnings
 import zipfile
@@ -15,14 +16,18 @@ from sparseauto.storage import Array, Entries, checked_shape, foreign, require_m
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+_LONGEST_HEADER = 1 << 16
 
 
 def read_npy(stream: IO[bytes], name: str) -> Array:
     try:
         major, _ = np.lib.format.read_magic(stream)
         header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+        prefix = stream.read(2 if major == 1 else 4)
+        if (length := int.from_bytes(prefix, "little")) > _LONGEST_HEADER:  # NumPy would read it all first.
+            raise ValueError(f"it claims {length:,} bytes")
         with warnings.catch_warnings(action="ignore"):
-            shape, fortran_order, dtype = header(stream)
+            shape, fortran_order, dtype = header(io.BytesIO(prefix + stream.read(length)))
     except Exception as error:  # The header is a Python literal, whose parser raises many kinds.
         raise FileError(f"{name} has a damaged .npy header: {error}") from None
     if dtype.kind not in "biufcSU" or not dtype.itemsize:

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import inspect
+import io
+import itertools
 import re
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,13 +17,19 @@ from sparseauto.errors import FileError
 from sparseauto.files.streams import Source
 
 MAX_LINE = 1 << 26
-_PASSAGE = 1 << 18  # bytes; the checks of a passage work within the cache
-_HEAD_LINES = 200
+_PASSAGE = 1 << 19  # bytes; enough to be worth handing to a thread, and few enough to stay in the cache
+_HEAD_LINES, _HEAD_BYTES = 100, 1 << 18
+_LONGEST_COMMENT = 4096  # characters that are kept of one
 # A spreadsheet's "50%", "50 %" and "#N/A" are cells, and must not vanish as comments.
+_HASH = r"#(?!N/A|[A-Z/0]+[!?])"
 _COMMENT = re.compile(
-    r"^\s*(?:%|//|#(?!N/A|[A-Z/0]+[!?])).*|(?<=\s)(?:#(?!N/A|[A-Z/0]+[!?])|%(?=\s*[^\W\d])).*"
+    rf"""^\s*+(?:%|//|{_HASH}).*|("[^"]*+"|\{{'.*\}}\s*$)|(?<=\s)(?:{_HASH}|%(?=\s*[^\W\d])).*"""
 )
 _FILLING = re.compile(r'[^\s,;"\x1a]')
+_BLANKS = b' \t\n,;"'
+# Runs of lines without content are passed over at once, so that time follows the entries.
+_NO_CONTENT = re.compile(rb"(?:[ \t]*+(?:%%|//|%s)[^\n]*+\n|[%s]*\n)*+" % (_HASH.encode(), _BLANKS))
+_NO_TEXT = re.compile(rb"(?:[%s]*\n)?" % _BLANKS)
 _MARKED_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -40,14 +50,22 @@ class Passage(NamedTuple):
     line_count: int
     data: bytes
 
-    def lines(self) -> Iterator[Line]:
-        # Only digits matter, so a comment in a legacy code page may decode to anything.
-        return map(
-            Line._make, enumerate(self.data.decode(errors="replace").split("\n")[:-1], self.first_line)
-        )
+    @property
+    def is_blank(self) -> bool:
+        return not self.data[:100].strip(_BLANKS) and not self.data.translate(None, _BLANKS)
+
+    def lines(self, skipped: re.Pattern[bytes] = _NO_TEXT) -> Iterator[Line]:
+        """Yield the lines that are left when every run that `skipped` matches is passed over."""
+        number, data, start = self.first_line, self.data, len(self.data) if self.is_blank else 0
+        while (run := skipped.match(data, start)) and run.end() < len(data):
+            number += data.count(b"\n", start, run.end())
+            start = data.index(b"\n", run.end()) + 1
+            # Only digits matter, so a comment in a legacy code page may decode to anything.
+            yield Line(number, data[run.end() : start - 1].decode(errors="replace"))
+            number += 1
 
     def content(self) -> Iterator[Line]:
-        return filter(None, map(_content, self.lines()))
+        return filter(None, map(_content, self.lines(_NO_CONTENT)))
 
 
 class Text:
@@ -57,36 +75,35 @@ class Text:
         self.source = source
         self.head: list[Line] = []
         self.comments: list[Line] = []
-        for line in (line for passage in self.passages() for line in passage.lines()):
-            if content := _content(line):
-                self.head.append(content)
-                if len(self.head) == _HEAD_LINES or (len(line.text) > _PASSAGE and len(self.head) > 2):
-                    break
-            elif not self.head and line.text.strip() and len(self.comments) < _HEAD_LINES:
-                self.comments.append(line)
+        # Most heads lie in the first passage. Then the body is read on from there, and not read again.
+        self._begun: Iterator[Passage] | None = None
+        passages, size = self._from_the_top(), 0
+        for passage in passages:
+            if not self.head and len(self.comments) < _HEAD_LINES:
+                lines = itertools.takewhile(lambda line: not _content(line), passage.lines())
+                found = itertools.islice(lines, _HEAD_LINES)
+                self.comments += [Line(line.number, line.text[:_LONGEST_COMMENT]) for line in found]
+            for line in passage.content():
+                self.head.append(line)
+                size += len(line.text)
+                if len(self.head) == _HEAD_LINES or (size > _HEAD_BYTES and len(self.head) > 3):
+                    self._begun = itertools.chain([passage], passages) if passage.first_line == 1 else None
+                    return
 
     def error(self, line: int | None, message: str) -> FileError:
         return FileError(f"{self.source.name}{'' if line is None else f', line {line}'}: {message}")
 
+    def warn(self, line: int, message: str) -> None:
+        warn_of_doubt(f"{self.source.name}, line {line}: {message}")
+
     def passages(self, start: int = 1) -> Iterator[Passage]:
-        """The file from line `start` on. Only one such iterator may be in use at a time."""
-        number, rest = 1, bytearray()
-        for data in self._decoded():
-            end = data.rfind(b"\n") + 1
-            if not end:
-                rest += data
-                if len(rest) > MAX_LINE:
-                    raise self.error(number, f"the line is longer than the limit of {MAX_LINE >> 20} MiB")
-                continue
-            data, rest = b"".join([rest, memoryview(data)[:end]]), bytearray(data[end:])
-            count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+        """Yield the file from line `start` on. Only one such iterator may be in use at a time."""
+        passages, self._begun = self._begun or self._from_the_top(), None
+        for number, count, data in passages:
             if number >= start:
                 yield Passage(number, count, data)
             elif (skipped := start - number) < count:
                 yield Passage(start, count - skipped, data.split(b"\n", skipped)[-1])
-            number += count
-        if rest and number >= start:
-            yield Passage(number, 1, bytes(rest) + b"\n")
 
     def line_of_row(self, start: int, row: int) -> int | None:
         """The line of the `row`-th content from line `start` on, or of the last. Slow; for messages."""
@@ -96,6 +113,22 @@ class Text:
             if row < 0:
                 break
         return number
+
+    def _from_the_top(self) -> Iterator[Passage]:
+        number, rest = 1, bytearray()
+        for data in self._decoded():
+            end = data.rfind(b"\n") + 1
+            if len(rest) + (data.find(b"\n") if end else len(data)) > MAX_LINE:
+                raise self.error(number, f"the line is longer than the limit of {MAX_LINE >> 20} MiB")
+            if not end:
+                rest += data
+                continue
+            data, rest = b"".join([rest, memoryview(data)[:end]]), bytearray(data[end:])
+            count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+            yield Passage(number, count, data)
+            number += count
+        if rest:
+            yield Passage(number, 1, bytes(rest) + b"\n")
 
     def _decoded(self) -> Iterator[bytes]:
         start = self.source.peek(4)
@@ -111,7 +144,23 @@ class Text:
             if after_return:
                 data = data.removeprefix(b"\n")
             after_return = data.endswith(b"\r")
-            yield data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+            yield _with_line_feeds(data) if b"\r" in data else data
+
+
+def warn_of_doubt(message: str) -> None:
+    """Warn at the line of the caller's own program, however deep in the readers the doubt arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("sparseauto."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def _with_line_feeds(data: bytes) -> bytes:
+    return (
+        io.IncrementalNewlineDecoder(None, translate=True)
+        .decode(data.decode("latin-1"), True)
+        .encode("latin-1")
+    )
 
 
 def _wide_encoding(start: bytes) -> str | None:
@@ -125,5 +174,7 @@ def _wide_encoding(start: bytes) -> str | None:
 
 def _content(line: Line) -> Line | None:
     """The line without its comment; None if it is blank, or an empty row of a spreadsheet."""
-    text = _COMMENT.sub("", line.text)
+    text = line.text
+    if "#" in text or "%" in text or "//" in text:
+        text = _COMMENT.sub(r"\1", text)
     return Line(line.number, text) if _FILLING.search(text) else None

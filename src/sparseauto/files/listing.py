@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -12,7 +11,9 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from sparseauto.errors import OperandError
-from sparseauto.files.rows import Body, Rows, read_rows
+from sparseauto.files.body import Body, Rows
+from sparseauto.files.lines import warn_of_doubt
+from sparseauto.files.rows import read_rows
 from sparseauto.storage import MAX_EXTENT, MAX_MODES, index_dtype_for
 
 
@@ -29,9 +30,9 @@ class Doubt(NamedTuple):
 
     line: int
     numbers: list[int]
-    as_entry: Rows
-    others_are_reals: bool
-    writer_shows_points: bool  # It writes 3.0, so a bare 3 is not one of its values.
+    as_entry: Rows | None  # None if it has another number of fields than the entries
+    others_are_reals: bool = False
+    writer_shows_points: bool = False  # It writes 3.0, so a bare 3 is not one of its values.
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Settled(NamedTuple):
         """The rows as stored, counted from 0. Their arrays are reused."""
         dtype = index_dtype_for(self.shape)
         doubt = self.listing.doubt
-        for rows in itertools.chain([deepcopy(doubt.as_entry)] if doubt else [], pieces):
+        for rows in itertools.chain([deepcopy(doubt.as_entry)] if doubt and doubt.as_entry else [], pieces):
             coords = [np.subtract(c, base, out=c) for c, base in zip(rows.coords, self.bases, strict=True)]
             yield Rows([column.astype(dtype, copy=False) for column in coords], rows.values)
 
@@ -81,10 +82,14 @@ def settle(listing: Listing, pieces: Iterable[Rows], options: ReadOptions) -> Se
         raise body.text.error(body.start, f"there are {body.modes} modes; the limit is {MAX_MODES}")
     survey = Survey(body.modes, pieces)
     if doubt := listing.doubt:
-        if _is_header(body, doubt, survey, options):
+        if listing.is_graph:
+            _question_counts(body, doubt, survey)
+        elif _is_header(body, doubt, survey, options):
             listing = replace(listing, shape=tuple(doubt.numbers[:-1]), count=doubt.numbers[-1], doubt=None)
-        else:
+        if listing.doubt and doubt.as_entry:
             survey.add(doubt.as_entry)
+        else:
+            listing = replace(listing, doubt=None)
     if listing.count is not None:
         require_count(body, listing.count, survey.count)
     shape = options.shape if listing.shape is None else listing.shape
@@ -109,6 +114,24 @@ def require_count(body: Body, declared: int, found: int) -> None:
         cause = "the file is truncated" if found < declared else "the file goes on too long"
         line = body.text.line_of_row(body.start, declared) or body.start - 1
         raise body.text.error(line, f"{cause}: its header declares {declared} entries, but it has {found}")
+
+
+def _question_counts(body: Body, doubt: Doubt, survey: Survey) -> None:
+    """Warn if the first line of an edge list fits its counts of nodes and edges."""
+    *extents, count = doubt.numbers
+    highest = max(survey.highs)
+    fits = survey.count in (count, 2 * count) and highest <= max(extents, default=highest)
+    if doubt.as_entry:
+        if fits and survey.count:
+            message = "this is read as an edge, but it fits the counts of nodes and edges; "
+            body.text.warn(doubt.line, message + "pass header=True to skip it, or header=False to keep it")
+    elif fits or (not extents and count - 1 <= highest <= count):
+        body.text.warn(
+            doubt.line, "this is skipped as the counts of nodes or edges; pass header=True if it is"
+        )
+    else:
+        message = f"this is neither an edge nor the counts of the {survey.count} edges below it; "
+        raise body.text.error(doubt.line, message + "pass header=True to skip it")
 
 
 def _is_header(body: Body, doubt: Doubt, survey: Survey, options: ReadOptions) -> bool:
@@ -160,7 +183,7 @@ def _bases(
         question = "no node is numbered 0; pass base=1 if nodes count from 1, or base=0"
     # Where most modes start right at 1, that is taken for their base, as SPLATT does, but not silently.
     if 2 * likely.count(1) > modes and list(likely) == survey.lows:
-        warnings.warn(f"{text.source.name}: read with base={likely}, since {question}", stacklevel=5)
+        warn_of_doubt(f"{text.source.name}: read with base={likely}, since {question}")
         return likely
     raise text.error(None, question)
 

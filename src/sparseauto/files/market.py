@@ -8,10 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparseauto.files.fields import detect_dialect, is_heading, naturals, shown, words
+from sparseauto.files.body import Body, Rows
+from sparseauto.files.fields import detect_dialect, naturals, shown, words
+from sparseauto.files.headings import is_heading
 from sparseauto.files.lines import Line, Text
 from sparseauto.files.listing import Listing, require_count
-from sparseauto.files.rows import Body, Rows, gather, joined
+from sparseauto.files.rows import gather, joined
 from sparseauto.files.stamp import find_stamp
 from sparseauto.storage import MAX_EXTENT, MAX_MODES, Array, Entries, from_entries, require_dense
 
@@ -70,8 +72,8 @@ def read_market(text: Text) -> Listing | Array:
     if stamp and symmetry == "general" and field_of(stamp.dtype) == field:
         dtype = stamp.dtype
     start = lines[0].number + 1 if lines and is_heading(lines[0]) else size_line.number + 1
-    dialect = detect_dialect(text, [line for line in lines if line.number >= start])
-    body = Body(text, start, dialect, len(shape) if listed else 0, width, dtype)
+    dialect = detect_dialect([line for line in lines if line.number >= start])
+    body = Body(text, start, dialect, len(shape) if listed else 0, width, dtype).without_empty_columns()
     return Listing(body, shape, sizes[-1], 1, symmetry) if listed else _read_array(body, shape, symmetry)
 
 
@@ -96,14 +98,13 @@ def _read_array(body: Body, shape: tuple[int, ...], symmetry: str) -> Array:
     return matrix
 
 
-def mirrored(listing: Listing, stored: Rows, rows_before: int = 0) -> Rows:
-    """The entries with the images that a symmetry implies."""
+def check_symmetry(listing: Listing, stored: Rows, rows_before: int = 0) -> None:
+    """Refuse entries that contradict the symmetry that their file declares."""
     if listing.symmetry == "general":
-        return stored
+        return
     (rows, columns), values = stored
-    off_diagonal = rows != columns
     text, start = listing.body.text, listing.body.start
-    if listing.symmetry == "skew-symmetric" and (faults := ~off_diagonal & (values != 0)).any():
+    if listing.symmetry == "skew-symmetric" and (faults := (rows == columns) & (values != 0)).any():
         line = text.line_of_row(start, rows_before + int(faults.argmax()))
         raise text.error(line, "a skew-symmetric matrix has only zeros on its diagonal")
     if _has_both_of_a_pair(listing, stored):
@@ -111,10 +112,16 @@ def mirrored(listing: Listing, stored: Rows, rows_before: int = 0) -> Rows:
             f"the file is {listing.symmetry} but lists an entry and its mirror image; declare it general"
         )
         raise text.error(None, message)
-    images = Rows(
-        [columns[off_diagonal], rows[off_diagonal]], _MIRRORS[listing.symmetry](values[off_diagonal])
-    )
-    return joined(listing.body, [stored, images])
+
+
+def mirrored(stored: Rows, symmetry: str) -> Rows:
+    """Return the entries with the images that a symmetry implies."""
+    if symmetry == "general":
+        return stored
+    (rows, columns), values = stored
+    off_diagonal = rows != columns
+    coords = [np.append(rows, columns[off_diagonal]), np.append(columns, rows[off_diagonal])]
+    return Rows(coords, np.append(values, _MIRRORS[symmetry](values[off_diagonal])))
 
 
 def _has_both_of_a_pair(listing: Listing, stored: Rows) -> bool:

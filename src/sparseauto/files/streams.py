@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bz2
+import codecs
 import gzip
 import lzma
 import os
@@ -24,6 +25,17 @@ StrPath = str | os.PathLike[str]
 
 MAX_NESTING = 4
 _MAX_MEMBERS = 10_000
+_LONGEST_TAR_HEADER = 1 << 20
+_ARCHIVED = (".mtx", ".ttx", ".tns", ".rb", ".mat")
+_FAILED_DOWNLOADS = {
+    rb"version https://git-lfs": "a Git LFS pointer, not the data; fetch that with `git lfs pull`",
+    rb"<(!doctype html|html|head|body|!--|script|meta|title|h1)": (
+        "an HTML page, not data; if a download failed, fetch it again from the link to the raw file"
+    ),
+    rb'<\?xml|<error>|\{\s*"(error|message|detail)"|[45]\d\d:? (not found|forbidden|unauthorized)': (
+        "a web page or a server's message (HTML, XML or JSON), not data; if a download failed, fetch it again"
+    ),
+}
 _COMPRESSED = (".gz", ".bz2", ".xz")
 _DECOMPRESSORS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d": bz2.open, rb"\xfd7zXZ": lzma.open}
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
@@ -74,12 +86,29 @@ def opened(path: StrPath) -> Iterator[Source]:
                 layers.append(source := inner)
                 if len(layers) > MAX_NESTING:
                     raise FileError(f"{file} has over {MAX_NESTING} layers of compression; unpack it first")
+            _refuse_failed_download(source)
             yield source
             for layer in reversed(layers):  # A checksum is verified only at the end of its stream.
                 while layer.stream.read(1 << 20):
                     pass
         except _DAMAGE as error:
             raise FileError(f"{source.name} is truncated or damaged: {error}") from None
+
+
+def _refuse_failed_download(source: Source) -> None:
+    start = source.peek(1024).removeprefix(codecs.BOM_UTF8).lstrip().lower()
+    for opening, cause in _FAILED_DOWNLOADS.items():
+        if re.match(opening, start):
+            raise FileError(f"{source.name} is {cause}")
+
+
+class _Member(tarfile.TarInfo):
+    """A member of an archive. `tarfile` would hold a name or an extended header of any length."""
+
+    def _proc_member(self, archive: tarfile.TarFile) -> Any:
+        if self.type in b"LKxgX" and self.size > _LONGEST_TAR_HEADER:
+            raise tarfile.ReadError(f"a header is longer than the limit of {_LONGEST_TAR_HEADER >> 20} MiB")
+        return super()._proc_member(archive)  # type: ignore[misc]
 
 
 def _unwrapped(source: Source, stack: ExitStack) -> Source | None:
@@ -89,7 +118,7 @@ def _unwrapped(source: Source, stack: ExitStack) -> Source | None:
             return source._replace(stream=stack.enter_context(decompress(source.stream)))
     if start[257:] not in (b"ustar\x0000", b"ustar  \x00"):
         return None
-    archive = stack.enter_context(tarfile.TarFile(fileobj=source.stream))
+    archive = stack.enter_context(tarfile.TarFile(fileobj=source.stream, tarinfo=_Member))
     member = _main_member(archive, source.name)
     stream = archive.extractfile(member)
     assert stream is not None
@@ -97,19 +126,19 @@ def _unwrapped(source: Source, stack: ExitStack) -> Source | None:
 
 
 def _main_member(archive: tarfile.TarFile, name: str) -> tarfile.TarInfo:
-    """SuiteSparse puts the matrix in `x/x.mtx`, beside right-hand sides and coordinates."""
+    """SuiteSparse puts the matrix in `x/x.mtx` or `x/x.rb`, beside right-hand sides and coordinates."""
     found = []
     for number, member in enumerate(archive):
         if number == _MAX_MEMBERS:
             raise FileError(f"{name} has over {_MAX_MEMBERS} members; unpack it and read one of them")
         path = PurePosixPath(member.name)
-        is_data = content_suffix(path.name) in (".mtx", ".ttx", ".tns") and not path.name.startswith(".")
+        is_data = content_suffix(path.name) in _ARCHIVED and not path.name.startswith(".")
         if is_data and member.isfile() and not member.issparse():
-            if path.name == f"{path.parent.name}.mtx":
+            if path.stem == path.parent.name:
                 return member
             found.append(member)
     if len(found) != 1:
-        names = ", ".join(member.name for member in found[:5]) or "no .mtx, .ttx or .tns file"
+        names = ", ".join(member.name for member in found[:5]) or f"no {', '.join(_ARCHIVED)} file"
         raise FileError(f"{name} holds {names}; unpack it and read the file that you want")
     return found[0]
 

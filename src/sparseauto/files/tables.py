@@ -2,69 +2,149 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 
-import numpy as np
-
-from sparseauto.files.fields import detect_dialect, is_heading, is_natural
-from sparseauto.files.lines import Text
-from sparseauto.files.listing import Listing, ReadOptions
-from sparseauto.files.rows import Body, gather, joined
+from sparseauto.files.body import Body
+from sparseauto.files.columns import Table, find_table
+from sparseauto.files.fields import NAMED_NODES, Dialect, is_name, is_natural, naturals, shown
+from sparseauto.files.headings import end_columns, leading_headings, named_entry, refuse_entries_among
+from sparseauto.files.lines import Line, Text
+from sparseauto.files.listing import Doubt, Listing, ReadOptions
+from sparseauto.files.rows import gather, joined, read_lines
 from sparseauto.storage import Array
 
-_END_NAMES = [f"({end})(_?node)?(_?id)?" for end in ("source|src|from|row", "target|dst|dest|to|col|column")]
+_WEIGHTS = (r"(edge.?)?weights?", "w|wt|val|value|data|count|rating")  # the likelier names first
+_NOT_WEIGHTS = re.compile(r"(.*[_ .])?(id|key|index|label|name|type|kind|time|timestamp|ts|date|year)")
+_USUAL_ENDS = re.compile(r"u v|i j|x y|head tail|user\w* item\w*|(\w+?)_?1 \1_?2|(\w+_)a \2b")
 
 
 def read_table(text: Text, options: ReadOptions, kind: str | None) -> Listing | Array:
-    """The listing of an edge list or the content of a dense table, as `kind` or else the file says."""
-    headings = [] if options.header is False else list(itertools.takewhile(is_heading, text.head))
+    """Return the listing of an edge list or the content of a dense table, as `kind` or else the file says."""
+    headings = [] if options.header is False else leading_headings(text)
     if options.header and not headings:
         headings = text.head[:1]
-    lines = text.head[len(headings) :]
-    start = headings[-1].number + 1 if headings else 1
-    dialect = detect_dialect(text, lines)
-    if not lines and (kind != "edges" or options.shape is None):
-        raise text.error(None, "the file has no rows of numbers")
-    first = dialect.split(lines[0].text) if lines else ["0", "0"]
-    names = dialect.split(headings[-1].text.lower()) if headings else []
-    body = Body(text, start, dialect, 0, max(len(first), 1), np.dtype(np.float64))
+    if len(headings) == len(text.head):
+        if headings and not options.header and len(headings) > (options.shape is not None or kind != "edges"):
+            raise named_entry(text, headings[0])
+        if kind != "edges" or options.shape is None:
+            raise text.error(None, "the file has no rows of numbers")
+        return Listing(Table(text, Dialect(), headings, []).body(2, [0, 1]), is_graph=True)
 
-    # A lone name is a title, unless it heads one column whose decimal commas were taken for separators.
-    is_title = len(names) == 1 and len(first) != 2
-    if names and dialect.separator and not is_title and (len(names) != len(first) or not names[0]):
-        raise text.error(
-            headings[-1].number,
-            f"the header does not match the {len(first)} fields below it; "
-            "save the table without row labels or empty cells and with decimal points, or delete this line",
-        )
-    if (kind or _guess_kind(text, names, first)) == "edges":
-        ends = _end_columns(names)
-        if len(first) not in (2, 3) or ends not in ([], [0, 1]):
-            raise text.error(
-                start - 1 if ends else lines[0].number,
-                "an edge list has a source, a target and perhaps a weight, in this order; "
-                "pass kind='dense' if this is a table",
-            )
-        return Listing(body._replace(modes=2, width=len(first) - 2), is_graph=True)
-    if options.header is None and not headings and _are_column_numbers(body, first):
-        raise text.error(lines[0].number, "this may be a row of column numbers; pass header=True or False")
-    return joined(body, gather(body)).values.reshape(-1, body.width)
+    table = find_table(text, headings, options.header, kind)
+    if options.header is None and table.starts_with_counts:
+        below = Table(text, table.dialect, [*headings, table.lines[0]], table.lines[1:])
+        if (kind or _guess_kind(below)) == "edges":
+            counts = Doubt(table.lines[0].number, naturals(table.lines[0]) or [], None)
+            return Listing(_edge_body(below), is_graph=True, doubt=counts)
+    if (kind or _guess_kind(table)) == "edges":
+        return _edge_list(table, is_settled=options.header is not None)
+    return _dense_table(table, is_settled=options.header is not None)
 
 
-def _guess_kind(text: Text, names: list[str], first: list[str]) -> str:
+def _guess_kind(table: Table) -> str:
+    if table.dialect.attributes or end_columns(table.names):
+        return "edges"
+    first = [table.rows[0][column] for column in table.data]
     starts_with_nodes = len(first) in (2, 3) and all(is_natural(n.removeprefix("+")) for n in first[:2])
-    is_spreadsheet = text.source.suffix in (".csv", ".tsv")
-    return "edges" if _end_columns(names) or (starts_with_nodes and not is_spreadsheet) else "dense"
+    is_spreadsheet = table.text.source.suffix in (".csv", ".tsv")
+    return "edges" if starts_with_nodes and not is_spreadsheet and not table.labels else "dense"
 
 
-def _end_columns(names: list[str]) -> list[int]:
-    """The columns named as an edge's source and target, if both are."""
-    found = [[n for n, name in enumerate(names) if re.fullmatch(end, name)] for end in _END_NAMES]
-    return [columns[0] for columns in found] if all(found) else []
+def _edge_list(table: Table, *, is_settled: bool) -> Listing:
+    body, first = _edge_body(table), table.lines[0]
+    if is_settled or end_columns(table.names):
+        return Listing(body, is_graph=True)
+    # Without weights, nothing but its place tells a header from an edge between named nodes.
+    titles = table.headings[:-1] if table.names and not body.width else table.headings
+    refuse_entries_among(table.text, titles, table.dialect, 2, body.width)
+    if table.names:
+        ends = " ".join(table.names[column] for column in body.columns[:2])
+        if not body.width and not table.labels and not _USUAL_ENDS.fullmatch(ends):
+            message = f"{shown(ends)} is skipped as a header, not read as two nodes with names; "
+            table.text.warn(table.headings[-1].number, message + "pass header=True if it is one")
+    elif (numbers := naturals(first)) and len(table.lines) > 1:
+        doubt = Doubt(first.number, numbers, read_lines(body, [first]))
+        return Listing(body._replace(start=first.number + 1), is_graph=True, doubt=doubt)
+    return Listing(body, is_graph=True)
 
 
-def _are_column_numbers(body: Body, first: list[str]) -> bool:
-    """pandas writes 0, 1, 2 above the columns of an array."""
-    below = [field for line in body.text.head[1:3] for field in body.dialect.split(line.text)]
-    return first == list(map(str, range(len(first)))) and bool(below) and not any(map(is_natural, below))
+def _edge_body(table: Table) -> Body:
+    if ends := end_columns(table.names):
+        weight = _weight_column(table, [n for n in table.data if n not in ends])
+        # A column of weights that starts empty must stay so.
+        unread = [
+            n for n, name in enumerate(table.names) if weight or not re.fullmatch("|".join(_WEIGHTS), name)
+        ]
+        return table.body(2, [*ends, *weight], unread)
+    if table.dialect.attributes and len(table.data) > 3:
+        raise named_entry(table.text, table.lines[0])
+    if len(table.data) not in (2, 3):
+        raise table.text.error(
+            table.lines[0].number,
+            "an edge list has a source, a target and perhaps a weight, or else a header that names these "
+            "columns so; pass kind='dense' if this is a table",
+        )
+    return table.body(2, table.data)
+
+
+def _weight_column(table: Table, others: list[int]) -> list[int]:
+    """Pick the column that is named as a weight, or else the only one with numbers that may be one."""
+    for names in _WEIGHTS:
+        if named := [column for column in others if re.fullmatch(names, table.names[column])]:
+            return named[:1]
+    numeric = [n for n in others if not (_NOT_WEIGHTS.fullmatch(table.names[n]) or table.is_text(n))]
+    if len(numeric) > 1 or (numeric and len(others) > 1):
+        taken = shown(table.names[numeric[0]]) if len(numeric) == 1 else "1"
+        message = (
+            f"no column is named weight, so {taken} is taken for each edge's; rename the one that you mean"
+        )
+        table.text.warn(table.headings[-1].number, message)
+    return numeric if len(numeric) == 1 else []
+
+
+def _dense_table(table: Table, *, is_settled: bool) -> Array:
+    text, first = table.text, table.lines[0]
+    columns, worded = table.data, [column for column in table.data if table.is_text(column)]
+    if worded == columns[:1] and len(columns) > 1 and not table.labels:
+        columns = columns[1:]
+        if not table.names and not is_settled:
+            message = "the first column is skipped as row labels, and this line is read as data; "
+            text.warn(
+                first.number, message + "pass header=True if it is a header, or header=False if it is not"
+            )
+    elif worded:
+        name = shown(table.names[worded[-1]]) if table.names else worded[-1] + 1
+        message = f"column {name} holds text such as {shown(table.rows[0][worded[-1]])}; leave it out. "
+        raise text.error(first.number, message + f"In an edge list, {NAMED_NODES}")
+    if not columns:
+        raise text.error(first.number, "the table has row labels, but no numbers")
+    if not is_settled:
+        _refuse_labelled_rows(table, table.headings[: -1 if table.names else None])
+    body = table.body(0, columns)
+    values = joined(body, gather(body)).values.reshape(-1, body.width)
+    if not is_settled and not table.names and len(values) > 1:
+        _question_first_row(table, first, values.shape)
+    return values
+
+
+def _refuse_labelled_rows(table: Table, titles: list[Line]) -> None:
+    """Refuse to drop, as titles, rows that end in numbers like those below them."""
+    for line in titles:
+        fields = table.dialect.split(line.text)
+        if len(fields) == len(table.filled) and not is_name(fields[-1]):
+            raise named_entry(table.text, line)
+
+
+def _question_first_row(table: Table, first: Line, shape: tuple[int, ...]) -> None:
+    """Raise the doubt whether the first row is pandas' numbers of the columns, or the table's shape."""
+    numbers, way_out = naturals(first), "pass header=True or False"
+    if numbers == list(range(shape[1])):
+        if not any(is_natural(field) for row in table.rows[1:3] for field in row):
+            raise table.text.error(first.number, f"this may be a row of column numbers; {way_out}")
+        table.text.warn(
+            first.number, f"this is read as data, but may be a header of column numbers; {way_out}"
+        )
+    elif numbers == [shape[0] - 1, shape[1]] and shape[0] > 2:
+        table.text.warn(
+            first.number, f"this is read as data, but may be the counts of rows and columns; {way_out}"
+        )
