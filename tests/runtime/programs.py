@@ -20,7 +20,7 @@ static int attend(const void *context, int64_t chunk, int64_t chunks, char *scra
 int meet(const int64_t *given) {
     room r = {given[0], given[1]};
     /* Waiting looks like a loss, for which a pool would be given a rest. */
-    own_account = (account){0};
+    own_account = (account){MOST_CREDIT};
     for (int n = 0; n < SA_POOLS; n++) known[n].account = own_account;
     sa_share((sa_job){attend, &r, r.threads, r.threads, r.threads});
     return r.done == r.threads ? r.most : -1;

@@ -38,6 +38,7 @@ void *pthread_self(void);
 #define LINGER (150 * MILLISECOND)         /* a pool that we leave may spin for this long on our account */
 #define MOST_CREDIT (8 * MILLISECOND)      /* a job can lose half, so one hiccup does not drive us from a pool */
 #define LONGEST_REST (500 * MILLISECOND)
+#define MEMORY (2000 * MILLISECOND)        /* for how crowded the machine is */
 #define STACK_BYTES (1 << 20)
 
 static const sa_surroundings *around; /* kept up to date by threads.py */
@@ -68,11 +69,25 @@ static void lead(team *team) {
 /* The time that a pool has lately saved. Callers share it without a lock: a race only blurs the estimate. */
 typedef struct { int64_t credit, rest, resting_until; } account;
 
+/* The time that callers have lately taken alone, by the wall clock and on the processor. On a crowded
+ * machine the first is longer, and a pool that gets only some of the cores can still be worth using. */
+static struct { int64_t elapsed, worked, when; } solo;
+
+static void run_alone(team *team) {
+  lead(team);
+  const int64_t past = LOAD(solo.elapsed), is_stale = team->started - LOAD(solo.when) > MEMORY;
+  const double kept = is_stale ? 0 : past > LINGER ? 0.5 : 1;
+  STORE(solo.elapsed, (int64_t)(kept * past) + team->finished - team->started);
+  STORE(solo.worked, (int64_t)(kept * LOAD(solo.worked)) + team->worked);
+  STORE(solo.when, team->finished);
+}
+
 /* Enters a job that has just ended, and returns whether the pool is still worth using. It must have beaten
  * the caller alone by a sixteenth. A pool in debt rests, and longer each time. */
 static int settle(account *pool, const team *team) {
   const int64_t time = now(), elapsed = time - team->started;
-  const int64_t alone = team->taken ? team->worked * team->job->chunks / team->taken : elapsed;
+  const double crowding = time - LOAD(solo.when) > MEMORY ? 1 : (LOAD(solo.elapsed) + 1.0) / (LOAD(solo.worked) + 1);
+  const int64_t alone = team->taken ? crowding * team->worked * team->job->chunks / team->taken : elapsed;
   const int64_t saved = SA_MAX(alone - elapsed - elapsed / 16, -MOST_CREDIT / 2);
   const int64_t credit = SA_MIN(LOAD(pool->credit) + saved, MOST_CREDIT);
   if (credit == MOST_CREDIT && time - LOAD(pool->resting_until) > LINGER) STORE(pool->rest, 0);
@@ -114,7 +129,7 @@ static void *help(void *data) {
 #ifdef __linux__
   if (around->core_bytes) sched_setaffinity(0, around->core_bytes, (const void *)around->core_mask);
 #endif
-  for (int64_t idle_since = now();;) {
+  for (int64_t idle_since = now(), crowded_until = 0, time;;) {
     team *team = LOAD(self->offer);
     if (team && SWAP_IF(self->offer, team, BUSY)) {
       int64_t seat = 0;
@@ -127,8 +142,10 @@ static void *help(void *data) {
         pthread_cond_broadcast(&left);
       }
       idle_since = now();
-    } else if (self - helpers < around->cores - 1 && now() - idle_since < SPIN) {
-      sched_yield(); /* Any thread with work to do has a better use for this core. */
+    } else if (self - helpers < around->cores - 1 && (time = now()) - idle_since < SPIN && time > crowded_until) {
+      /* Any thread with work has a better use for this core. If there is one, sleep: waking wins it back. */
+      sched_yield();
+      if (now() - time > SPIN / 2) crowded_until = time + 10 * SPIN;
     } else {
       pthread_mutex_lock(&self->lock);
       STORE(self->asleep, 1);
@@ -322,7 +339,7 @@ static void forget_pools(void) {}
 static void sa_start(sa_job *job) {
   team team = {job, pthread_self(), now()};
   if (borrow(&team)) return;
-  if (team.started < LOAD(own_account.resting_until)) sa_take_chunks(job, 0);
+  if (team.started < LOAD(own_account.resting_until)) run_alone(&team);
   else run_on_helpers(&team), settle(&own_account, &team);
 }
 
