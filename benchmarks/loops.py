@@ -45,7 +45,7 @@ def mean_seconds(*steps, budget=0.1):
 
 
 def in_turns(*measures, rest=REST):
-    """The median of each measure over three turns, so that a slow spell does not fall on one of them alone."""
+    """The median of each measure over three turns, so that a slow spell does not fall on one alone."""
     return np.median([[time.sleep(rest) or measure() for measure in measures] for _ in range(3)], axis=0)
 
 

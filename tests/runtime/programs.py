@@ -30,7 +30,7 @@ int borrowed_pool(const void *unused) { return current; }
 
 # Importing the whole package would take most of each test's time, and none of it is needed here.
 PRELUDE = f"""
-import functools, importlib.util, os, signal, struct, sys, threading, time
+import ctypes, functools, importlib.util, os, signal, struct, sys, threading, time
 sys.modules["sparseauto"] = importlib.util.module_from_spec(importlib.util.find_spec("sparseauto"))
 
 def answer(number):
@@ -47,15 +47,17 @@ def meet(count, patience=3000):
     threads.limit()
     return pool().function("meet")(struct.pack("qq", count, patience))
 
-def borrows(module, product):
-    # Whether jobs come to run on the pool of `module`, while they alternate with `product`.
-    from sparseauto.runtime import neighbours
-    for _ in range(3000):
+def borrows(path, product):
+    # Whether jobs come to run on the pool of a library, while they alternate with `product`.
+    from sparseauto.runtime import neighbours, threads
+    wanted = neighbours._pool_in(ctypes.CDLL(path))
+    for _ in range(3000 if wanted else 0):
         product()
         assert meet(2) == 2
-        if pool().function("borrowed_pool")(b"") == neighbours.MODULES.index(module):
+        number = pool().function("borrowed_pool")(b"")
+        if number >= 0 and threads._listed[number] == wanted:
             return True
-    return False
+    return not wanted
 
 def tasks():
     return set(os.listdir("/proc/self/task"))

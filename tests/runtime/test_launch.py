@@ -14,7 +14,7 @@ from sparseauto.lowering.kernel import Specialisation
 from sparseauto.lowering.program import lower_program
 from sparseauto.notation.nodes import Access, Addition, Call, Constant, Product
 from sparseauto.runtime import library
-from sparseauto.runtime.description import setting_of
+from sparseauto.runtime.grouping import setting_of
 from sparseauto.runtime.launch import Launch
 from sparseauto.scheduler.prediction import Workload
 from sparseauto.storage import Tensor, tensor

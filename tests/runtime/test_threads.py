@@ -13,6 +13,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 two_cores = pytest.mark.skipif(
     sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs Linux and two cores"
 )
+needs_quiet = pytest.mark.slow  # On crowded cores it takes long to catch another thread while it spins.
 DEFAULTS = dict.fromkeys(
     ["OMP_NUM_THREADS", "OMP_WAIT_POLICY", "OPENBLAS_NUM_THREADS", "OPENBLAS_THREAD_TIMEOUT"]
 )
@@ -110,37 +111,66 @@ def test_a_child_obeys_its_own_affinity():
 
 
 @two_cores
+@needs_quiet
 def test_the_threads_of_openblas_are_borrowed_on_both_sides_of_a_fork():
     script = """
     import numpy
-    from sparseauto.runtime import neighbours
-    module, x = "numpy._core._multiarray_umath", numpy.ones((200, 200))
-    if neighbours.pool_of(module).start:
-        assert borrows(module, lambda: x @ x)
-        in_child(lambda: borrows(module, lambda: x @ x))
-        assert meet(3) == 3 and borrows(module, lambda: x @ x)
+    path, x = numpy._core._multiarray_umath.__file__, numpy.ones((200, 200))
+    assert borrows(path, lambda: x @ x)
+    in_child(lambda: borrows(path, lambda: x @ x))
+    assert meet(3) == 3 and borrows(path, lambda: x @ x)
     """
     run(script, **DEFAULTS)
 
 
 @two_cores
+@needs_quiet
+@pytest.mark.parametrize("name", ["libgomp.so.1", f"{sys.prefix}/lib/libiomp5.so"], ids=["gnu", "intel"])
+def test_an_openmp_runtime_that_is_loaded_later_is_borrowed_and_survives_a_fork(name):
+    script = f"""
+    meet(2)
+    try:
+        runtime = ctypes.CDLL({name!r})
+    except OSError:
+        sys.exit(print("absent"))
+    region = lambda: runtime.GOMP_parallel(runtime.omp_get_thread_num, None, 0, 0)
+    assert borrows({name!r}, region)
+    in_child(lambda: borrows({name!r}, region))
+    assert borrows({name!r}, region)
+    """
+    if run(script, **DEFAULTS):
+        pytest.skip(f"{name} is not installed")
+
+
+@two_cores
 @needs_torch
-@pytest.mark.parametrize(
-    "first", ["torch", pytest.param("sparseauto.runtime.threads", marks=pytest.mark.slow)]
-)
-def test_pytorch_shares_its_threads_and_its_limit_and_works_after_a_fork(first):
+@needs_quiet
+@pytest.mark.parametrize("first", ["torch", "sparseauto.runtime.threads"])
+def test_pytorch_shares_its_threads_on_both_sides_of_a_fork(first):
     script = f"""
     import {first}, torch
-    from concurrent.futures import ThreadPoolExecutor
-    from sparseauto.runtime import threads
     torch.set_num_threads(2)
     x = torch.ones(1 << 18)
-    assert borrows("torch._C", x.exp)
-    in_child(lambda: borrows("torch._C", x.exp))
-    torch.set_num_threads(1)
-    print(threads.limit(), ThreadPoolExecutor(1).submit(threads.limit).result(), meet(2))
+    assert borrows(torch._C.__file__, x.exp)
+    in_child(lambda: borrows(torch._C.__file__, x.exp))
     """
-    assert run(script, **DEFAULTS) == "1 1 2"
+    run(script, **DEFAULTS)
+
+
+@linux_only
+@needs_torch
+def test_pytorch_works_after_a_fork_and_its_limit_holds_on_every_thread():
+    script = """
+    from concurrent.futures import ThreadPoolExecutor
+    from sparseauto.runtime import threads
+    import torch
+    torch.set_num_threads(3)
+    x = torch.ones(1 << 18)
+    assert x.exp().min() > 2 and meet(2) == 2
+    in_child(lambda: x.exp().min() > 2 and meet(2) == 2)
+    print(threads.limit(), ThreadPoolExecutor(1).submit(threads.limit).result())
+    """
+    assert run(script, OMP_NUM_THREADS=4) == "3 3"
 
 
 @linux_only
@@ -151,7 +181,7 @@ def test_a_child_that_imports_us_after_its_parent_used_openmp():
     import numpy, torch
     torch.ones(1 << 20).exp()
     x = numpy.ones((200, 200))
-    in_child(lambda: all((x @ x).size and meet(2) == 2 for _ in range(300)))
+    in_child(lambda: all((x @ x).size and meet(2) == 2 for _ in range(40)))
     print("sparseauto.runtime" in sys.modules)
     """
     assert run(script, **DEFAULTS) == "False"

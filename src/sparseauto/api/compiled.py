@@ -10,7 +10,7 @@ from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.tree import Stmt, leaves
 from sparseauto.lowering.kernel import Kernel, Specialisation
 from sparseauto.notation.nodes import Product, accesses
-from sparseauto.runtime.description import setting_of
+from sparseauto.runtime.grouping import setting_of
 from sparseauto.runtime.launch import Launch
 from sparseauto.runtime.library import Library
 from sparseauto.scheduler.prediction import Prediction

@@ -88,7 +88,8 @@ class Plan:
 
     def __call__(self, /, *operands: Any, out: NDArray[Any] | None = None, **named: Any) -> Any:
         given = in_order(self._text, operands, named) if named else operands
-        threads = self._options.threads or limit()
+        most = limit()
+        threads = self._options.threads or most
         key = threads if out is None else (threads, out_dtype(out))
         warm = self._calls.get(key) or self._calls.keep(key, WarmCalls())
         if (result := warm.first_fit(warm.calls, given, out)) is not None:

@@ -15,7 +15,8 @@ from sparseauto.ir.iteration import keys, tail
 from sparseauto.lowering.kernel import Stage
 from sparseauto.machine import available_memory
 from sparseauto.runtime.buffers import empty
-from sparseauto.runtime.description import Description, Setting
+from sparseauto.runtime.description import Description
+from sparseauto.runtime.grouping import Setting
 from sparseauto.runtime.library import Library
 from sparseauto.runtime.steps import NativeStep, dense_levels
 from sparseauto.runtime.support import support

@@ -5,32 +5,26 @@ It holds no size and no address, so one description serves every call, from Pyth
 
 from __future__ import annotations
 
-import bisect
-import math
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sparseauto.formats import Format
 from sparseauto.ir.iteration import is_assembled, keys, tail
 from sparseauto.ir.partition import Writes
-from sparseauto.ir.passes import local_tensors, passes
 from sparseauto.ir.tracking import WHOLE
-from sparseauto.ir.tree import Stmt, target_of
 from sparseauto.lowering.kernel import (
     Array,
     Buffer,
     Extent,
-    Kernel,
     Slot,
-    Specialisation,
     Stage,
     Stride,
     Weight,
 )
-from sparseauto.machine import host
 from sparseauto.notation.nodes import Access
 from sparseauto.runtime.cells import WORKSPACE_BYTES, CellTable
+from sparseauto.runtime.grouping import Pass, Setting, grain_of, read_by, tile_of
 from sparseauto.runtime.structs import (
     Cell,
     LevelRecord,
@@ -41,13 +35,9 @@ from sparseauto.runtime.structs import (
     PatternRecord,
     StageRecord,
 )
-from sparseauto.scheduler.prediction import Workload
+from sparseauto.runtime.workspace import Block, place
 
-Pass = tuple[Stage, ...]
 Shares = Callable[[CellTable, Pass], tuple[Number, Number]]  # gives the threads and the chunks of a pass
-
-TILE_SHARE = 4  # a tile's own rows, and the rows that it gathers, each fill this part of the level-2 cache
-_TILE_ROWS, _TILE_ENTRIES = (16, 2048), (64, 8192)  # the least and the most
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,65 +54,11 @@ class Part:
     index_bytes: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Setting:
-    """A kernel's stages in passes, and the sizes that it was planned for."""
-
-    passes: tuple[Pass, ...]
-    local: frozenset[str]
-    spec: Specialisation
-    workloads: Mapping[str, Workload]
-    extents: Mapping[str, int]
-
-    def index_bytes(self, name: str) -> int:
-        return 8 if name in self.spec.wide else 4
-
-
-def setting_of(
-    tree: Stmt,
-    kernel: Kernel,
-    spec: Specialisation,
-    results: Collection[str],
-    workloads: Mapping[str, Workload],
-    extents: Mapping[str, int],
-) -> Setting:
-    """Group the stages that were lowered from `tree`. An operand is packed just before it is first read."""
-    named = {stage.target.name: stage for stage in kernel.stages}
-    packing = {name: stage for name, stage in named.items() if stage.copies}
-    groups: list[Pass] = []
-    for nests in passes(tree):
-        group = tuple(named[target_of(nest).name] for nest in nests)
-        read = [access.name for stage in group for access in read_by(stage)]
-        groups += [(packing.pop(name),) for name in read if name in packing]
-        groups.append(group)
-    return Setting(tuple(groups), local_tensors(tree, results), spec, workloads, extents)
-
-
-def read_by(stage: Stage) -> list[Access]:
-    """Return the accesses whose values or patterns `stage` needs."""
-    used = [slot.access for slot in stage.slots if isinstance(slot, Array)]
-    used += [access for access in (stage.target.pattern_source, stage.sharing.lead) if access]
-    return [access for access in dict.fromkeys(used) if access.name != stage.target.name]
-
-
 class Output(NamedTuple):
     """A tensor that the caller allocates. One on a pattern is just its values."""
 
     address: Cell
     shape: tuple[Cell, ...]
-
-
-@dataclass
-class _Block:
-    """Memory in the workspace, which is needed from the pass `first` to the pass `last`."""
-
-    size: Number
-    first: int
-    last: int
-    offset: Number = 0
-
-    def meets(self, other: _Block) -> bool:
-        return other.first <= self.last and self.first <= other.last
 
 
 @dataclass
@@ -154,9 +90,9 @@ class Description:
         self._addresses: dict[str, Number] = {name: output.address for name, output in self.outputs.items()}
 
         tensors = self._temporaries()
-        scratches = [_Scratch(*shares(table, group), self._tile(group)) for group in groups]
-        blocks = [_Block(self._lay_out(groups[n], scratch), n, n) for n, scratch in enumerate(scratches)]
-        size = self._place([*tensors.values(), *blocks])
+        scratches = [_Scratch(*shares(table, group), tile_of(setting, group)) for group in groups]
+        blocks = [Block(self._lay_out(groups[n], scratch), n, n) for n, scratch in enumerate(scratches)]
+        size = place(table, [*tensors.values(), *blocks])
         for name, block in tensors.items():
             self._addresses[name] = address = table.in_workspace(block.offset)
             if (stand_in := self._stand_in(self._made[name])) != 0:
@@ -207,33 +143,11 @@ class Description:
             sizes = [self.table.times(self._positions(target), *sizes)]
         return tuple(map(self.table.held, sizes))
 
-    def _tile(self, group: Pass) -> tuple[int, int]:
-        """Return the most rows and entries of a tile, so that what the stages share stays in the cache."""
-        if len(group) == 1:
-            return 0, 0
-        own: dict[str, int] = {}
-        gathered: dict[str, int] = {}
-        for stage in group:
-            for access in (stage.target, *read_by(stage)):
-                block = tail(access) if access.is_sparse else access.stored[1:]
-                walked = keys(stage.sharing.weighed)[1:] if stage.sharing.weighed else ()
-                if access.is_sparse or (access.stored and access.stored[0] in walked):
-                    gathered[access.name] = self.table.likely(self._bytes(block))
-                elif access.stored[:1] == (stage.sharing.index,):
-                    own[access.name] = self.table.likely(self._bytes(block))
-        room, grain = host().l2 // TILE_SHARE, _grain(group)
-        rows = _within(room // max(sum(own.values()), 1), *_TILE_ROWS)
-        entries = _within(room // max(sum(gathered.values()), 1), *_TILE_ENTRIES)
-        # A tile need not be larger than the whole.
-        rows = min(rows, self._setting.extents[str(group[0].sharing.index)])
-        counts = [self._setting.workloads[stage.target.name].entries for stage in group]
-        return max(grain, rows - rows % grain), min(entries, math.ceil(max(counts)) or entries)
-
     # Memory
 
-    def _temporaries(self) -> dict[str, _Block]:
+    def _temporaries(self) -> dict[str, Block]:
         """Return a block for each target that is neither an output nor local, kept up to its last reader."""
-        blocks: dict[str, _Block] = {}
+        blocks: dict[str, Block] = {}
         for number, group in enumerate(self._groups):
             for stage in group:
                 target, size = stage.target, self._target_bytes(stage.target)
@@ -242,7 +156,7 @@ class Description:
                 elif target.name not in self.outputs and target.name not in self._setting.local:
                     if (stand_in := self._stand_in(stage)) != 0:
                         size = self.table.size(Operation.UNLESS_ALIGNED, stand_in, size)
-                    blocks[target.name] = _Block(size, number, number)
+                    blocks[target.name] = Block(size, number, number)
                 for access in read_by(stage):
                     if access.name in blocks:
                         blocks[access.name].last = number
@@ -289,26 +203,6 @@ class Description:
             return self._target_bytes(stage.target)
         is_carried = stage.sharing.writes is Writes.CARRIED and len(group) == 1
         return self._bytes(stage.target.stored[1:]) if is_carried else 0
-
-    def _place(self, blocks: list[_Block]) -> Number:
-        """Give each block an offset, and return the size of the workspace.
-
-        The planned sizes decide the order from bottom to top. At the time of a call, each block starts where
-        the highest ends of those below that it meets in time, so any other sizes are safe too.
-        """
-        table = self.table
-        planned: list[tuple[int, int, _Block]] = []
-        for block in sorted((b for b in blocks if b.size != 0), key=lambda b: -table.likely(b.size)):
-            start, size = 0, max(table.likely(block.size), 1)
-            for low, high, other in planned:  # The block goes in the lowest gap that holds it.
-                if block.meets(other) and low < start + size:
-                    start = max(start, high)
-            bisect.insort(planned, (start, start + size, block), key=lambda entry: entry[0])
-        placed: list[tuple[_Block, Number]] = []
-        for _, _, block in planned:
-            block.offset = table.largest(end for other, end in placed if block.meets(other))
-            placed.append((block, table.after(block.offset, block.size)))
-        return table.largest(end for _, end in placed)
 
     # Records
 
@@ -364,7 +258,7 @@ class Description:
             rows=self._rows(group[0]),
             threads=scratch.threads,
             chunks=scratch.chunks,
-            grain=_grain(group),
+            grain=grain_of(group),
             splits=len(group) == 1 and group[0].sharing.splits,
             scratch=start,
             scratch_bytes=scratch.per_thread,
@@ -451,11 +345,3 @@ class Description:
             readers=self.table.records([readers]),
             reader_count=len(readers),
         )
-
-
-def _grain(group: Pass) -> int:
-    return max(stage.sharing.grain for stage in group)
-
-
-def _within(value: int, least: int, most: int) -> int:
-    return min(max(value, least), most)

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import NDArray
 
 from sparseauto.ir.iteration import is_assembled
-from sparseauto.ir.partition import Writes
 from sparseauto.ir.tracking import WHOLE
-from sparseauto.lowering.kernel import Buffer, Extent, Stage, Stride
+from sparseauto.lowering.kernel import Buffer, Extent, Stride
 from sparseauto.runtime.assembly import AssemblingStep
 from sparseauto.runtime.cells import CellTable
-from sparseauto.runtime.description import Description, Pass, Setting, read_by
+from sparseauto.runtime.description import Description
+from sparseauto.runtime.grouping import Pass, Setting, read_by, runs_of, shares_of
 from sparseauto.runtime.library import Library
 from sparseauto.runtime.steps import NativeStep, Stored
 from sparseauto.storage import Tensor
-
-_BYTES_PER_THREAD = 128 * 1024  # of an operand that is being packed
 
 
 class Launch:
@@ -44,6 +41,9 @@ class Launch:
         self.numbers = [key for key in dict.fromkeys(wanted) if key != Extent(WHOLE)]
         places = {key: number for number, key in enumerate(self.numbers)}
 
+        def shares(_: CellTable, group: Pass) -> tuple[int, int]:
+            return shares_of(setting, group, threads, room)
+
         self._steps: list[NativeStep] = []
         self._expired: list[list[str]] = []  # after each step, the temporaries that no later one reads
         runs = list(runs_of(setting.passes))
@@ -54,7 +54,6 @@ class Launch:
             names = [target.name for target in made]
             kept = [name for name in names if name in later and name not in results]
             outputs = kept + [name for name in dict.fromkeys(results) if name in names]
-            shares = partial(_shares, setting, threads, room)
             if is_assembled(made[0]):
                 described = Description(setting, run, (), shares)
                 step: NativeStep = AssemblingStep(
@@ -119,44 +118,3 @@ class Launch:
 
 def _as_read(made: Any, format: Any) -> Any:
     return made.layout(format).arrays() if isinstance(made, Tensor) else made
-
-
-def runs_of(passes: Sequence[Pass]) -> Iterator[list[Pass]]:
-    """Cut the passes where Python must step in: around a new pattern, and before a change of format."""
-    run: list[Pass] = []
-    for group in passes:
-        made = {stage.target.name: stage.target for each in run for stage in each}
-        converts = any(
-            access.name in made and access.is_sparse and access.format != made[access.name].format
-            for stage in group
-            for access in read_by(stage)
-        )
-        if run and (converts or is_assembled(group[0].target) or is_assembled(run[0][0].target)):
-            yield run
-            run = []
-        run.append(group)
-    yield run
-
-
-def _shares(setting: Setting, most: int, room: int, _: CellTable, group: Pass) -> tuple[int, int]:
-    """Return the threads and the chunks of a pass, from what the cost model gave its stages."""
-
-    def size(stage: Stage) -> int:
-        extents = (setting.extents[index] for index in stage.target.indices)
-        return math.prod(extents) * setting.spec.dtype.itemsize
-
-    if group[0].copies:
-        threads = max(1, min(most, size(group[0]) // _BYTES_PER_THREAD))
-        return threads, 4 * threads if threads > 1 else 1
-    loads = {stage: setting.workloads[stage.target.name] for stage in group}
-    threads, chunks = (
-        max(load.threads for load in loads.values()),
-        max(load.chunks for load in loads.values()),
-    )
-    scattering = [stage for stage in group if stage.sharing.writes is Writes.COPIES]
-    if scattering and len(group) > 1:
-        # Each chunk has a copy of every scattered target.
-        affordable = 1 + room // 2 // max(sum(map(size, scattering)), 1)
-        chunks = max(min(loads[stage].chunks for stage in scattering), min(threads, affordable))
-        threads = min(threads, chunks)
-    return threads, chunks

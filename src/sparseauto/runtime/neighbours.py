@@ -1,21 +1,22 @@
 """The thread pools of other libraries in the process: OpenBLAS's, and those of OpenMP runtimes.
 
-A pool is found by asking the loader what a Python module's own library is linked against, so it is the one
-that the module really uses. Nothing is ever loaded from here.
+A pool is known by the symbols that its library exports. Nothing is ever loaded from here.
 """
 
 from __future__ import annotations
 
 import ctypes
 import os
+import re
 import sys
 from typing import NamedTuple
 
 from sparseauto.machine import system
 
-# The compiled modules through which programs multiply dense matrices.
+# The compiled modules through which programs multiply dense matrices. Each is linked to a pool.
 MODULES = ("torch._C", "numpy._core._multiarray_umath", "scipy.linalg._fblas")
 _BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY")
+_RUNTIME = re.compile("lib[gi]?omp")
 _SOFT_PAUSE = 1
 
 
@@ -27,33 +28,39 @@ class PoolRecord(NamedTuple):
     alive: int = 0  # whether OpenBLAS's threads exist; 0 for OpenMP
 
 
-def pool_of(module: str) -> PoolRecord:
-    """Return the pool that a module computes on, if it is imported and its pool can be borrowed."""
-    code = system.loaded(getattr(sys.modules.get(module), "__file__", None))
-    if code is None:
-        return PoolRecord()
+def pools() -> list[PoolRecord]:
+    """Return the pools that can be borrowed, those of `MODULES` first."""
+    modules = [system.loaded(getattr(sys.modules.get(name), "__file__", None)) for name in MODULES]
+    runtimes = list(filter(None, map(system.loaded, _runtime_files())))
+    # LLVM's and Intel's runtimes end the process if a second of their kind is set to work.
+    if sum(map(_is_llvm, runtimes)) > 1:
+        runtimes = [runtime for runtime in runtimes if not _is_llvm(runtime)]
+    return list(dict.fromkeys(filter(None, map(_pool_in, filter(None, [*modules, *runtimes])))))
+
+
+def has_openmp() -> bool:
+    """Return whether kernels can run on the threads of an OpenMP runtime that is loaded."""
+    return any(not pool.alive for pool in pools())
+
+
+def _pool_in(code: ctypes.CDLL) -> PoolRecord | None:
     blas = [
         system.symbol(code, name) for name in ("gotoblas_pthread", "blas_cpu_number", "blas_server_avail")
     ]
     if all(blas):
         return PoolRecord(*blas)
-    # The loader prefers a runtime that was loaded for the whole process to the module's own.
-    for runtime in (ctypes.CDLL(None), code) if system.symbol(code, "GOMP_parallel") else ():
-        start, size, pause = (
-            system.symbol(runtime, name)
-            for name in ("GOMP_parallel", "omp_get_max_threads", "omp_pause_resource_all")
-        )
-        if start:
-            if not (size and pause) or (_unharmed is not None and start not in _unharmed):
-                break
-            _pauses[start] = pause
-            return PoolRecord(start, size)
-    return PoolRecord()
+    start, size, pause = (
+        system.symbol(code, name)
+        for name in ("GOMP_parallel", "omp_get_max_threads", "omp_pause_resource_all")
+    )
+    if not (start and size and pause) or (_unharmed is not None and start not in _unharmed):
+        return None
+    _pauses[start] = pause
+    return PoolRecord(start, size)
 
 
-def has_openmp() -> bool:
-    """Return whether kernels can run on the OpenMP threads of a library that has been imported."""
-    return any(pool.start and not pool.alive for pool in map(pool_of, MODULES))
+def _is_llvm(runtime: ctypes.CDLL) -> bool:
+    return bool(system.symbol(runtime, "__kmpc_fork_call"))
 
 
 def end_teams() -> None:
@@ -63,13 +70,14 @@ def end_teams() -> None:
     starts a new one when it next needs it.
     """
     pause = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)
+    pools()
     _ended[:] = [start for start, address in _pauses.items() if not pause(address)(_SOFT_PAUSE)]
 
 
 def note_fork() -> None:
-    """In a child, trust only the OpenMP runtimes whose teams were ended in time."""
+    """In a child, trust only the OpenMP runtimes whose teams were ended in time, if it has any."""
     global _unharmed
-    _unharmed = frozenset(_ended)
+    _unharmed = frozenset(_ended) if _runtime_files() else None
 
 
 def binds_threads() -> bool:
@@ -83,13 +91,17 @@ def unbound_cores() -> set[int]:
     if not binds_threads():
         return cores
     found = set(cores)
-    for runtime in filter(None, (system.loaded(path) for path in system.mapped_files() if "omp" in path)):
+    for runtime in filter(None, map(system.loaded, _runtime_files())):
         # LLVM's and Intel's bind threads only once they are at work, and asking would set them to work.
-        if system.symbol(runtime, "omp_get_num_places") and not system.symbol(runtime, "__kmpc_fork_call"):
+        if system.symbol(runtime, "omp_get_num_places") and not _is_llvm(runtime):
             places = [_place(runtime, number) for number in range(runtime.omp_get_num_places())]
             if places and places[0] == cores:
                 found.update(*places)
     return found
+
+
+def _runtime_files() -> list[str]:
+    return sorted(path for path in system.mapped_files() if _RUNTIME.match(os.path.basename(path)))
 
 
 def _place(runtime: ctypes.CDLL, number: int) -> set[int]:
@@ -100,4 +112,6 @@ def _place(runtime: ctypes.CDLL, number: int) -> set[int]:
 
 _pauses: dict[int, int] = {}  # the `omp_pause_resource_all` that goes with each `GOMP_parallel`
 _ended: list[int] = []
-_unharmed: frozenset[int] | None = frozenset() if system.is_forked() else None  # None: no fork has happened
+_unharmed: frozenset[int] | None = None  # if not None, the only runtimes that may be used
+if system.is_forked():
+    note_fork()

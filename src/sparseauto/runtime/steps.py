@@ -11,7 +11,8 @@ from sparseauto.formats import Format
 from sparseauto.ir.iteration import is_assembled, keys, tail
 from sparseauto.lowering.kernel import Extent
 from sparseauto.notation.nodes import Access
-from sparseauto.runtime.description import Description, Part, Setting
+from sparseauto.runtime.description import Description, Part
+from sparseauto.runtime.grouping import Setting
 from sparseauto.runtime.library import Library
 from sparseauto.runtime.structs import ArrayRecord, NumberRecord, OutputRecord, packed
 from sparseauto.runtime.support import support

@@ -14,6 +14,7 @@ from sparseauto.runtime import neighbours, structs
 from sparseauto.runtime.library import Library
 
 MOST_THREADS = 1024
+_MOST_POOLS = 8
 _MASK_BYTES = 1024
 
 
@@ -23,10 +24,13 @@ class SurroundingsRecord(NamedTuple):
     core_mask: int  # where helpers may run, if not simply where the thread that starts them does
     core_bytes: int
     pools: int
+    is_stale: bool = False  # set by the C, when it sees that an OpenMP runtime has been loaded
 
 
+_MAIN_THREAD, _IS_STALE = map(SurroundingsRecord._fields.index, ("main_thread", "is_stale"))
 _surroundings = (ctypes.c_int64 * len(SurroundingsRecord._fields))()
-_pools = (ctypes.c_int64 * len(neighbours.PoolRecord._fields) * len(neighbours.MODULES))()
+_pools = (ctypes.c_int64 * len(neighbours.PoolRecord._fields) * _MOST_POOLS)()
+_listed: list[neighbours.PoolRecord] = []  # Each keeps its place, by which the C knows it.
 _core_mask = (ctypes.c_char * _MASK_BYTES)()
 _adopted: list[Library] = []  # never unloaded, since threads run its code
 
@@ -38,7 +42,7 @@ _ask_pytorch: Callable[[], int] | None = None
 
 def limit() -> int:
     """Return the number of threads to use now: the default, or fewer if threadpoolctl or PyTorch says so."""
-    if len(sys.modules) != _modules_seen:
+    if len(sys.modules) != _modules_seen or _surroundings[_IS_STALE]:
         _survey()
     most = _default if _default < _ceiling else _ceiling
     if _ask_pytorch is None:
@@ -50,7 +54,7 @@ def limit() -> int:
 
 def declarations() -> str:
     """Return the C that declares what native/pool.c is told."""
-    counts = f"#define SA_POOLS {len(neighbours.MODULES)}\n#define SA_MOST_THREADS {MOST_THREADS}\n"
+    counts = f"#define SA_POOLS {_MOST_POOLS}\n#define SA_MOST_THREADS {MOST_THREADS}\n"
     return counts + structs.declarations([SurroundingsRecord, neighbours.PoolRecord])
 
 
@@ -69,11 +73,12 @@ def _survey() -> None:
     count = len(sys.modules)
     present = [hasattr(sys.modules.get(name), "__file__") for name in neighbours.MODULES]
     _ask_pytorch = getattr(sys.modules.get("torch"), "get_num_threads", None)
-    if present != _neighbours_seen:
+    if present != _neighbours_seen or _surroundings[_IS_STALE]:
         cores = neighbours.unbound_cores()
         _default = default_threads(len(cores))
-        for record, name in zip(_pools, neighbours.MODULES, strict=True):
-            record[:] = neighbours.pool_of(name)
+        _listed[:] = list(dict.fromkeys([*_listed, *neighbours.pools()]))[:_MOST_POOLS]
+        for record, pool in zip(_pools, [*_listed, *[neighbours.PoolRecord()] * _MOST_POOLS], strict=False):
+            record[::-1] = pool[::-1]  # The C may be reading, so `start` comes last.
         _core_mask.raw = sum(1 << core for core in cores).to_bytes(_MASK_BYTES, "little")
         told = SurroundingsRecord(
             main_thread=threading.main_thread().ident or 0,
@@ -93,15 +98,14 @@ def _call(name: str) -> None:
 
 def _before_fork() -> None:
     _call("sa_before_fork")
-    if _adopted:
-        _survey()
-        neighbours.end_teams()
+    neighbours.end_teams()
 
 
 def _after_fork_in_child() -> None:
     global _modules_seen, _neighbours_seen
     neighbours.note_fork()
-    _surroundings[SurroundingsRecord._fields.index("main_thread")] = 0  # Nothing is borrowed until a survey.
+    _listed.clear()
+    _surroundings[_MAIN_THREAD] = 0  # Nothing is borrowed until a survey.
     _modules_seen, _neighbours_seen = 0, None
     _call("sa_forget_threads")
 

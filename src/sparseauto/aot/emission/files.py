@@ -31,7 +31,7 @@ from sparseauto.machine import host
 from sparseauto.pruning.locality import strides
 from sparseauto.pruning.selection import Selector, weighed_time
 from sparseauto.runtime import support
-from sparseauto.runtime.description import setting_of
+from sparseauto.runtime.grouping import setting_of
 from sparseauto.scheduler.prediction import predict
 
 _SAMPLES, _COVERED = 128, 32  # to fit times to, and to choose variants by

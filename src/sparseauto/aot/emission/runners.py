@@ -22,8 +22,8 @@ from sparseauto.ir.tree import stages, target_of
 from sparseauto.lowering.kernel import Extent, Kernel
 from sparseauto.notation.text import show
 from sparseauto.runtime.cells import CellTable
-from sparseauto.runtime.description import Description, Part, Pass, Setting
-from sparseauto.runtime.launch import runs_of
+from sparseauto.runtime.description import Description, Part
+from sparseauto.runtime.grouping import Pass, Setting, runs_of
 from sparseauto.runtime.structs import Cell
 
 _DEFINITION = re.compile(r"^(?!typedef)[A-Za-z][^(\n]*?(\w+)\(", re.MULTILINE)

@@ -17,6 +17,7 @@ int pthread_cond_init(opaque *, const void *), pthread_cond_wait(opaque *, opaqu
 int pthread_cond_signal(opaque *), pthread_cond_broadcast(opaque *);
 int pthread_getcpuclockid(void *, int *), sched_setaffinity(int, size_t, const void *);
 int clock_gettime(int, moment *), sched_yield(void);
+int dl_iterate_phdr(int (*)(void *, size_t, void *), void *);
 void *pthread_self(void);
 
 #define LOAD(x) __atomic_load_n(&(x), __ATOMIC_SEQ_CST)
@@ -41,7 +42,7 @@ void *pthread_self(void);
 #define MEMORY (2000 * MILLISECOND)        /* for how crowded the machine is */
 #define STACK_BYTES (1 << 20)
 
-static const sa_surroundings *around; /* kept up to date by threads.py */
+static sa_surroundings *around; /* kept up to date by threads.py */
 
 static int64_t time_on(int clock) {
   moment now;
@@ -211,7 +212,7 @@ typedef struct {
 } acquaintance;
 
 static acquaintance known[SA_POOLS];
-static int64_t current = -1, looked, counted, strangers_then;
+static int64_t current = -1, looked, surveyed, counted, strangers_then, runtimes;
 static opaque borrowing; /* held while a job is on such a pool, and across a fork */
 
 static const sa_pool *pool_at(int64_t number) { return (const sa_pool *)around->pools + number; }
@@ -284,9 +285,22 @@ static int is_spinning(int64_t number) {
   return time_on(pool->clock) > before;
 }
 
+/* Counts a library that may be an OpenMP runtime. Its path is the second word of `about`. */
+static int count_runtime(void *about, size_t bytes, void *count) {
+  const char *path = ((const char **)about)[1];
+  *(int64_t *)count += path && __builtin_strstr(path, "omp");
+  return 0;
+}
+
 /* Chooses the pool that the program keeps spinning. If two are, one may be so only because we use it. */
 static void look_around(int64_t time, int64_t allowed) {
-  if (time - counted > COUNT_EVERY) meet_strangers(time, allowed);
+  if (time - surveyed > COUNT_EVERY) {
+    int64_t count = 0;
+    dl_iterate_phdr(count_runtime, &count);
+    if (count != runtimes) around->is_stale = 1;
+    meet_strangers(time, allowed);
+    runtimes = count, surveyed = time;
+  }
   int64_t next = current >= 0 && is_spinning(current) ? current : -1;
   for (int64_t n = 0; n < SA_POOLS; n++) {
     if (n == current || !known[n].size || time < known[n].account.resting_until) continue;
@@ -354,4 +368,4 @@ int sa_forget_threads(const void *unused) {
 
 __attribute__((constructor)) static void prepare_pool(void) { sa_forget_threads(0); }
 
-int sa_open_pool(const void *surroundings) { return around = surroundings, 0; }
+int sa_open_pool(void *surroundings) { return around = surroundings, 0; }
