@@ -20,8 +20,9 @@ from sparseauto.errors import (
 )
 from sparseauto.files import read, write
 from sparseauto.formats import Format
-from sparseauto.ir.schedule import Schedule, schedule
+from sparseauto.ir.schedule import Schedule
 from sparseauto.pruning.space import schedules
+from sparseauto.rewriting.by_hand import schedule
 from sparseauto.storage import Tensor, tensor
 
 __version__ = "0.2.0"

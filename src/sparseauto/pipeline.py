@@ -22,6 +22,7 @@ from sparseauto.api.facts import Widths, general, measured, specialisation, typi
 from sparseauto.api.options import Options
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.tracking import tracked
+from sparseauto.ir.tree import indices_of
 from sparseauto.lowering.program import lower_program
 from sparseauto.notation.text import show
 from sparseauto.reporting import logged
@@ -52,19 +53,23 @@ def best(binding: Binding, operands: Sequence[Any], options: Options, widths: Wi
             compiled = build(replace(binding, widths=widths), general(tighter, widths), schedule)
             if compiled.temporary_bytes(binding) <= problem.memory_limit:
                 break
-    return within_limit(replace(compiled, problem=problem), binding, problem.memory_limit)
+    return within_limit(
+        replace(compiled, problem=problem.knowing(compiled.problem.extents)), binding, problem.memory_limit
+    )
 
 
 def candidates(binding: Binding, problem: Problem, count: int = 1) -> list[Schedule]:
     """Return the search's best schedules, best first."""
+    sparse = {result.access.name for result in binding.results if result.is_sparse}
     with logged(lambda: f"searched for a schedule of {show(binding.written)}"):
-        return scheduler.choose(binding.expression, problem, binding.is_sparse, count)  # search
+        return scheduler.choose(binding.expression, problem, sparse, count)  # search
 
 
 def build(binding: Binding, problem: Problem, schedule: Schedule) -> Compiled:
     """Turn a schedule, chosen or written by hand, into loaded code."""
     tree = tracked(schedule.root, problem.exact)  # rewrite
-    prediction = predict(tree, problem)
+    problem = problem.knowing(indices_of(tree))
+    prediction = predict(tree, problem, [result.access.name for result in binding.results])
     spec = specialisation(binding, problem, prediction)
     kernel = lower_program(tree, spec)  # lower
     code = library.load_parts(kernel.prelude, kernel.parts)  # compile

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from sparseauto.errors import NotationError
 from sparseauto.notation import parse
-from sparseauto.notation.formula import FUNCTIONS
 from sparseauto.notation.nodes import Access, Addition, Call, Constant, Product, Sum
+from sparseauto.notation.operators import RESERVED
 from sparseauto.notation.text import show
 
 torch = pytest.importorskip("torch")
@@ -62,7 +62,9 @@ def formulas(functions):
 @given(data=st.data())
 def test_gradients_match_autograd(dtype, data):
     try:
-        expression = parse(data.draw(formulas(set(FUNCTIONS) - (REAL_ONLY if dtype.is_complex else set()))))
+        expression = parse(
+            data.draw(formulas(RESERVED - {"sum"} - (REAL_ONLY if dtype.is_complex else set())))
+        )
     except NotationError:
         assume(False)
     generator = torch.Generator().manual_seed(0)

@@ -60,7 +60,7 @@ def test_trees_that_compute_something_else_are_refused(formula, root, message):
 
 def test_a_result_cannot_take_the_pattern_of_an_operand_that_does_not_bound_it():
     expression = formatted("A(i,j) = exp(B(i,j))", {"B": "csr"})
-    sparse = expression.value.argument
+    sparse = expression.value.arguments[0]
     result = replace(expression.result, format=sparse.format, pattern_source=sparse)
     with pytest.raises(sa.Error, match="outside the pattern of B"):
         check(expression, loops("ij", result, expression.value))

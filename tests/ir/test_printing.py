@@ -59,7 +59,7 @@ def test_complex_constants_are_saved():
         ("[" * 100_000, "not valid JSON"),
         (b"\xff\xff\xff", "not valid JSON"),
         ("[]", "not a saved schedule"),
-        (TILED.to_json().replace('"version": 1', '"version": 2'), "version 2"),
+        (TILED.to_json().replace('"version": 1', '"version": 3'), "version 3"),
         (TILED.to_json().replace('"tensor": "D"', '"tensor": "C"'), "which is not"),
         (TILED.to_json().replace('"size": 8', '"size": true'), '"size"'),
         (TILED.to_json().replace("T1", "T1;"), "a name of its own"),

@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 import sparseauto as sa
 from sparseauto.notation import parse
-from sparseauto.notation.formula import parse_formula
 from sparseauto.notation.nodes import Constant, free_indices
+from sparseauto.notation.programs import parse_program
 from sparseauto.notation.text import show
 
 
@@ -55,10 +55,10 @@ def test_constants_keep_their_type():
         ("A(i) = sum(¦k, B(i))", "does not occur"),
         ("A(i) = x(i) * sum(¦i, B(i))", "on the left side"),
         ("A(i) = sum(¦B(i,j))", "name the indices"),
-        ("A(i) = ¦cos(B(i))", "cos is not a function"),
+        ("A(i) = ¦tanhh(B(i))", "tanhh is not a function; did you mean tanh"),
         ("A(i) = B(i) * ¦exp", "exp is a function"),
         ("A(i) = B(i,¦0)", "name of an index"),
-        ("A(i) = B(i) ¦** 2", "no power operator"),
+        ("A(i) = B(i) ¦^ 2", "the power operator is"),
         ("A(i) ¦+= B(i)", "expected '='"),
         ("A = ¦1e999", "too large"),
         ("A = ¦9223372036854775808", "64 bits"),
@@ -124,7 +124,7 @@ WORDS = st.sampled_from([*"ABij(),=+-*/ .1e_\n", "sum(", "exp(", "B(i,j)", "1j",
 @given(st.sampled_from(["", "A = ", "A(i) = "]), st.text(max_size=12) | st.lists(WORDS).map("".join))
 def test_any_text_is_read_or_refused(start, rest):
     try:
-        expression = parse_formula(start + rest)
+        expression = parse_program(start + rest)
     except sa.Error as error:
         assert str(error).endswith("^")
     else:

@@ -14,6 +14,8 @@ STAGES = [
     "formats",
     "notation",
     "ir",
+    "rewriting",
+    "gradients",
     "machine",
     "storage",
     "scheduler",

@@ -11,7 +11,7 @@ from reference_kernels import KERNELS
 import sparseauto as sa
 from sparseauto.ir.start import formatted
 from sparseauto.pruning import prune, solver
-from sparseauto.pruning.dominance import Cost
+from sparseauto.pruning.dominance import SymbolicCost
 from sparseauto.pruning.selection import Selector, weighed_time
 
 CSR = {"B": "csr"}
@@ -29,7 +29,9 @@ def survivors(number, rules="published", skip=()):
 @cache
 def one_of_each_class(number, published):
     kernel = KERNELS[number]
-    return list({Cost.of(s, published): s for s in sa.schedules(kernel.subscripts, kernel.formats)}.values())
+    return list(
+        {SymbolicCost.of(s, published): s for s in sa.schedules(kernel.subscripts, kernel.formats)}.values()
+    )
 
 
 def forms(found):
@@ -85,7 +87,9 @@ def test_the_default_rules_keep_rows_where_the_published_ones_keep_scalars():
 @pytest.mark.parametrize(("rules", "skip"), [("published", ()), ("published", (1, 2)), ("default", (1,))])
 def test_the_dynamic_program_agrees_with_brute_force(expr, formats, rules, skip):
     found = prune.prune(formatted(expr, formats), rules, skip=skip)
-    left = {schedule: Cost.of(schedule, rules == "published") for schedule in sa.schedules(expr, formats)}
+    left = {
+        schedule: SymbolicCost.of(schedule, rules == "published") for schedule in sa.schedules(expr, formats)
+    }
     history = [left]
     if not skip:
         history.append(left := {s: cost for s, cost in left.items() if s.memory_depth < 3})

@@ -14,7 +14,7 @@ from sparseauto.api.operands import describe
 from sparseauto.api.options import Options
 from sparseauto.errors import OperandTypeError
 from sparseauto.formats import Format
-from sparseauto.ir.start import Formats, formatted, starting_nest
+from sparseauto.ir.start import Formats, single_formula, starting_nest
 from sparseauto.notation.nodes import Expression, accesses
 from sparseauto.pruning.constraints import Constraint, Relation, parse_constraints
 from sparseauto.pruning.prune import checked_settings
@@ -47,7 +47,7 @@ class SearchSpec:
         if not isinstance(text, str):
             raise OperandTypeError(f"expected a formula or einsum subscripts as a str, not {text!r}")
         skipped = checked_settings(rules, skip, budget, timeout)
-        expression = formatted(text, formats)
+        expression = single_formula(text, formats)
         sizes = Sizes(expression, starting_nest(expression))
         parsed = parse_constraints(constraints, sizes.names)
         return cls(text, expression, sizes, parsed, rules, skipped, int(budget), float(timeout))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,10 +16,25 @@ from sparseauto.api.options import Options
 from sparseauto.errors import OperandError, SizeError
 from sparseauto.formats import Format
 from sparseauto.ir.sparsity import is_sparse_kind
-from sparseauto.ir.statements import flatten, statements, temporary_names
+from sparseauto.ir.statements import flatten
 from sparseauto.machine import available_memory
 from sparseauto.notation import is_formula, parse
-from sparseauto.notation.nodes import Access, Expression, Sum, accesses, map_accesses
+from sparseauto.notation.extents import Extents, equal_extents
+from sparseauto.notation.nodes import (
+    Access,
+    Constant,
+    Expression,
+    Reduction,
+    Sum,
+    accesses,
+    call,
+    map_accesses,
+    subnodes,
+    unprimed,
+)
+from sparseauto.notation.text import show
+from sparseauto.notation.tokens import error_at
+from sparseauto.rewriting.kinds import sparse_results
 from sparseauto.storage import family
 
 # Extents up to this are compiled in, unless a sparse operand has that index.
@@ -45,7 +60,7 @@ class Binding:
     expression: Expression
     inputs: Mapping[str, Input]
     renamed: Mapping[tuple[str, tuple[str, ...]], Access]  # each access as written, and what it became
-    extents: Mapping[str, int]
+    extents: Extents
     widths: tuple[tuple[str, int], ...]
     results: tuple[Result, ...]
     kernel_dtype: DType
@@ -74,20 +89,28 @@ class Binding:
 
 
 def bind(text: str, operands: Sequence[Any], options: Options, out: DType | None) -> Binding:
-    """`operands` are as `describe` gives them."""
+    """Parse `text`, and bind it to `operands`, which are as `describe` gives them."""
     written = parsed(text, None if is_formula(text) else tuple(len(x.shape) for x in operands))
     names = written.operands
     if len(names) != len(operands):
         raise OperandError(f"the formula has the operands {', '.join(names)}, but {len(operands)} were given")
     by_name = dict(zip(names, operands, strict=True))
     extents = _extents(written, by_name, broadcasts=not is_formula(text))
-    dtype, kernel_dtype = dtypes_for(written.value, {n: x.dtype for n, x in by_name.items()}, options, out)
+    sparse_operands = frozenset(name for name, x in by_name.items() if family(x))
+    maybe_sparse = sparse_operands.union(
+        formula.result.name for formula in written.definitions if sparse_operands
+    )
+    dtypes = dtypes_for(
+        written, {n: x.dtype for n, x in by_name.items()}, extents, maybe_sparse, options, out
+    )
 
     inputs: dict[str, Input] = {}
     renamed: dict[tuple[str, tuple[str, ...]], Access] = {}
     lone: dict[str, int] = {}
 
     def plain(access: Access) -> Access:
+        if access.name not in by_name:
+            return access
         operand, name = by_name[access.name], access.name
         sizes = list(zip(access.indices, operand.shape, strict=True))
         indices = tuple(dict.fromkeys(index for index, size in sizes if size == extents[index]))
@@ -99,64 +122,116 @@ def bind(text: str, operands: Sequence[Any], options: Options, out: DType | None
         while name in inputs and inputs[name].axes != axes:
             name += "'"
         if name not in inputs:
-            inputs[name] = input_for(operand, access.name, names.index(access.name), axes, kernel_dtype)
+            inputs[name] = input_for(operand, access.name, names.index(access.name), axes, dtypes.kernel)
         return renamed.setdefault((access.name, access.indices), Access(name, indices, inputs[name].format))
 
-    value = map_accesses(written.value, plain)
-    if lone:
-        summed, product = (value.indices, value.body) if isinstance(value, Sum) else ((), value)
-        value, extents = Sum((*summed, *lone), product), extents | lone
-    expression = replace(written, value=value)
-    result = expression.result
-    format = None if options.format is None else Format.parse(options.format, len(result.indices))
-    if out is not None and format and not format.is_dense:
-        raise OperandError(f"out is a dense array, so format={options.format!r} cannot apply; leave one out")
-    if format or out is not None:
-        is_sparse = bool(format and not format.is_dense)
-    elif is_formula(text):
-        is_sparse = statements(expression, temporary_names(expression))[-1].target.is_sparse
-    else:
-        formats = {name: Format("s" * len(x.shape)) for name, x in by_name.items() if family(x)}
-        is_sparse = is_sparse_kind(result.indices, flatten(written.with_formats(formats).value, ()))
+    def bound(formula: Expression) -> Expression:
+        value = map_accesses(formula.value, plain)
+        if lone:
+            summed, product = (value.indices, value.body) if isinstance(value, Sum) else ((), value)
+            value = Sum((*summed, *lone), product)
+        if formula.result.name in dtypes.booleans and dtypes.kernel.kind != "b":
+            value = call(
+                "not_equal", value, Constant(0)
+            )  # Its sums are logical ors, but the kernel's are not.
+        return replace(formula, value=value)
 
-    if format:
-        result = replace(result, format=Format(result.format.levels, format.order))
-    elif not is_sparse and out is None and _wants_fortran(options.order, operands):
-        result = result.laid_out(result.indices[::-1], result.format.levels)
-    on_sparse = {
-        index for access in accesses(expression.value) if access.is_sparse for index in access.indices
-    }
-    binding = Binding(
-        written,
-        replace(expression, result=result),
-        inputs,
-        renamed,
-        extents,
-        tuple(
-            (index, size) for index, size in extents.items() if 0 < size <= WIDEST and index not in on_sparse
-        ),
-        (Result(result, dtype, is_sparse, format),),
-        kernel_dtype,
-        next(filter(None, map(family, operands)), "scipy"),
+    expression = written.map_formulas(bound)
+    extents.update(lone)
+    if is_formula(text):
+        sparse = sparse_results(expression)
+        _require_patterns(text, expression, sparse)
+    else:
+        formats = {name: Format("s" * len(by_name[name].shape)) for name in sparse_operands}
+        is_sparse = is_sparse_kind(written.result.indices, flatten(written.with_formats(formats).value, ()))
+        sparse = {written.result.name} if is_sparse else set()
+    results = _results(
+        expression, sparse, dtypes.results, options, out, _wants_fortran(options.order, operands)
     )
-    if not is_sparse and out is None:
-        _require_room(binding, bool(on_sparse.intersection(result.indices)))
+    laid_out = {result.access.name: result.access for result in results}
+    if not written.parameters:
+        expression = expression.map_formulas(
+            lambda f: replace(f, result=laid_out.get(f.result.name, f.result))
+        )
+
+    classes = equal_extents(expression)
+    on_sparse = {
+        classes.find(unprimed(i)) for access in expression.inputs if access.is_sparse for i in access.indices
+    }
+    widths = tuple(
+        (i, size) for i, size in extents.items() if 0 < size <= WIDEST and classes.find(i) not in on_sparse
+    )
+    first_family = next(filter(None, map(family, operands)), "scipy")
+    binding = Binding(
+        written, expression, inputs, renamed, extents, widths, results, dtypes.kernel, first_family
+    )
+    for result in results:
+        if not result.is_sparse and out is None:
+            _require_room(binding, result, any(classes.find(i) in on_sparse for i in result.access.indices))
     return binding
 
 
-def _extents(expression: Expression, operands: Mapping[str, Any], broadcasts: bool) -> dict[str, int]:
-    extents: dict[str, int] = {}
-    sources: dict[str, str] = {}
-    for access in accesses(expression.value):
-        shape = operands[access.name].shape
-        who = f"operand {expression.operands.index(access.name)} ({access.name})"
+def _results(
+    program: Expression,
+    sparse: Container[str],
+    dtypes: Sequence[DType],
+    options: Options,
+    out: DType | None,
+    wants_fortran: bool,
+) -> tuple[Result, ...]:
+    """Return the kind and layout of each result. Among several, a sparse format is for the sparse ones."""
+    results, are_several = [], len(program.results) > 1
+    if out is not None and are_several:
+        raise OperandError(
+            f"out takes one result, but the program returns {len(program.results)}; leave it out"
+        )
+    for result, dtype in zip(program.results, dtypes, strict=True):
+        access, is_sparse, format = Access.dense(result.name, result.indices), result.name in sparse, None
+        if options.format is not None and (is_sparse or not are_several):
+            format = Format.parse(options.format, len(access.indices))
+        if out is not None and format and not format.is_dense:
+            raise OperandError(
+                f"out is a dense array, so format={options.format!r} cannot apply; leave one out"
+            )
+        if format or out is not None:
+            is_sparse = bool(format and not format.is_dense)
+        if format:
+            access = replace(access, format=Format(access.format.levels, format.order))
+        elif not is_sparse and out is None and wants_fortran:
+            access = access.laid_out(access.indices[::-1], access.format.levels)
+        results.append(Result(access, dtype, is_sparse, format))
+    return tuple(results)
+
+
+def _require_patterns(text: str, program: Expression, sparse: Container[str]) -> None:
+    """Refuse a reduction over the stored positions of a tensor that is dense."""
+    for formula in program.formulas:
+        for node in subnodes(formula.value):
+            for access in node.pattern if isinstance(node, Reduction) else ():
+                if isinstance(node, Reduction) and not access.is_sparse and access.name not in sparse:
+                    every = f"{node.operator}({', '.join(node.indices)}, ...)"
+                    problem = (
+                        f"the pattern {show(access)} is dense, so it has no stored positions to range over; "
+                        f"pass a sparse array, or write {every} to range over every coordinate"
+                    )
+                    raise error_at(text, node.position, problem)
+
+
+def _extents(program: Expression, operands: Mapping[str, Any], broadcasts: bool) -> Extents:
+    extents, sources = Extents(), dict[str, str]()
+    shapes = {name: operand.shape for name, operand in operands.items()}
+
+    def learn(access: Access) -> None:
+        shape, who = shapes[access.name], access.name
+        if access.name in operands:
+            who = f"operand {program.operands.index(access.name)} ({access.name})"
         if len(shape) != len(access.indices):
             raise OperandError(
                 f"{who} has shape {shape}, but the formula gives it {len(access.indices)} indices; "
                 "give it one index for each mode"
             )
         own: dict[str, int] = {}
-        for index, size in zip(access.indices, map(int, shape), strict=True):
+        for index, size in zip(map(unprimed, access.indices), map(int, shape), strict=True):
             if own.setdefault(index, size) != size:
                 raise OperandError(
                     f"{who} repeats index {index!r} on modes of extents {own[index]} and {size}; "
@@ -169,6 +244,14 @@ def _extents(expression: Expression, operands: Mapping[str, Any], broadcasts: bo
                     f"index {index!r} has extent {extents[index]} in {sources[index]} but {size} in {who}, "
                     f"of shape {shape}; check the order of the operands and of their indices"
                 )
+
+    for access in program.inputs:
+        learn(access)
+    for formula in program.formulas if program.definitions else ():
+        for access in accesses(formula.value):
+            if access.name in shapes and access.name not in operands:
+                learn(access)
+        shapes[formula.result.name] = tuple(extents[index] for index in formula.result.indices)
     return extents
 
 
@@ -178,15 +261,16 @@ def _wants_fortran(order: str | None, operands: Sequence[Any]) -> bool:
     )
 
 
-def _require_room(binding: Binding, could_be_sparse: bool) -> None:
-    size = math.prod(filter(None, binding.shape)) * binding.kernel_dtype.itemsize
-    if size > available_memory() and (all(binding.shape) or size >= 2**63):
+def _require_room(binding: Binding, result: Result, could_be_sparse: bool) -> None:
+    shape = binding.shape_of(result)
+    size = math.prod(filter(None, shape)) * binding.kernel_dtype.itemsize
+    if size > available_memory() and (all(shape) or size >= 2**63):
         way_out = (
             "ask for format='coo', which stores only its entries"
             if could_be_sparse
             else ("no format= makes it smaller, so multiply by a sparse mask or compute it in parts")
         )
         raise SizeError(
-            f"the dense result, of shape {binding.shape}, needs {size:,} bytes ({size / 1e9:,.1f} GB), "
+            f"the dense result, of shape {shape}, needs {size:,} bytes ({size / 1e9:,.1f} GB), "
             f"but {available_memory() / 1e9:.1f} GB are available; {way_out}"
         )

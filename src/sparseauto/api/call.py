@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sparseauto.api.binding import Binding, Result
 from sparseauto.api.compiled import Compiled
+from sparseauto.api.dtypes import cast_result
 from sparseauto.api.inputs import Kind
 from sparseauto.formats import Format
 from sparseauto.notation.nodes import Access
@@ -66,18 +67,14 @@ class _Finisher:
         if self.is_plain:
             return made
         if not self._result.is_sparse:
-            return self._cast(made).transpose(self._axes)[()]
+            return cast_result(made, self._result.dtype).transpose(self._axes)[()]
         if not isinstance(made, Tensor):
             levels = [Level(None, None)] * made.ndim
             shape = made.transpose(self._axes).shape
             made = Tensor.trusted(shape, self._target.format, levels, made.reshape(-1))
         if made.dtype != self._result.dtype:
-            made = made.with_values(self._cast(made.values))
+            made = made.with_values(cast_result(made.values, self._result.dtype))
         format = self._result.format
         if format is None and made.format.is_dense and self._family == "tensor":
             format = Format("s" * made.ndim)
         return to_family(made, self._family, format, copy_pattern=self._borrows)
-
-    def _cast(self, values: NDArray[Any]) -> NDArray[Any]:
-        dtype = self._result.dtype
-        return (values if dtype.kind == "c" else values.real).astype(dtype, copy=False)

@@ -10,8 +10,10 @@ from textwrap import indent
 from sparseauto.api.binding import Binding
 from sparseauto.api.compiled import Compiled
 from sparseauto.api.inputs import Kind
+from sparseauto.ir.passes import local_tensors
 from sparseauto.ir.schedule import Schedule
-from sparseauto.ir.tree import Forall, Step, Stmt, Where, branches, reads, target_of
+from sparseauto.ir.tree import Forall, Step, Stmt, Where, branches, reads, statements_of, target_of
+from sparseauto.notation.nodes import Access
 from sparseauto.notation.text import show
 
 
@@ -38,18 +40,46 @@ def explanation(
     others: Sequence[tuple[Schedule, Cost]],
 ) -> str:
     extents = ", ".join(f"{index} = {extent:,}" for index, extent in binding.extents.items())
-    kind = "sparse" if binding.is_sparse else "dense"
+    kinds = ", ".join(f"{'sparse' if r.is_sparse else 'dense'} {r.dtype}" for r in binding.results)
     sections = {
         "Loop nest": str(Schedule(binding.expression, compiled.tree)).splitlines(),
-        "Temporaries": list(_temporaries(binding, compiled.tree, {})),
+        "Temporaries": list(_stored(binding, compiled.tree)),
         "Conversions": list(dict.fromkeys(_conversions(binding, compiled))),
         "Threads": list(_threads(compiled)),
         "Predicted cost": [f"this plan: {cost}", f"unfused nest: {unfused}"],
         "Runners-up": [f"{its.seconds * 1e3:.3g} ms: {other.brackets()}" for other, its in others],
     }
-    parts = [f"{show(binding.written)}\n{extents}; {kind} {binding.dtype} result"]
+    parts = [f"{show(binding.written)}\n{extents}; {kinds} result{'s' * (len(binding.results) > 1)}"]
     parts += [f"{title}:\n" + indent("\n".join(lines) or "none", "  ") for title, lines in sections.items()]
     return "\n\n".join(parts)
+
+
+def _stored(binding: Binding, root: Stmt) -> Iterator[str]:
+    """Yield a line for each temporary of each statement, and for each statement that is no result."""
+    results = [result.access.name for result in binding.results]
+    local = local_tensors(root, results)
+    for tree in statements_of(root):
+        yield from _temporaries(binding, tree, {})
+        if (target := target_of(tree)).name not in results:
+            held = "a few rows at a time, for each thread" if target.name in local else "computed whole"
+            size = _kind(target) if target.name in local else _size(binding, target, {})
+            yield f"{show(target)}: {size}, {held}"
+
+
+def _kind(temporary: Access) -> str:
+    if temporary.pattern_source:
+        return f"on the pattern of {temporary.pattern_source.name}"
+    return "sparse" if temporary.is_sparse else "dense"
+
+
+def _size(binding: Binding, temporary: Access, tiles: dict[str, int]) -> str:
+    if temporary.is_sparse:
+        return _kind(temporary)
+    shape = [tiles.get(index, binding.extents[index]) for index in temporary.indices]
+    size = math.prod(shape) * binding.kernel_dtype.itemsize
+    return (
+        f"{' x '.join(map(str, shape))}, {size:,} bytes" if shape else "in registers" if tiles else "a number"
+    )
 
 
 def _temporaries(binding: Binding, stmt: Stmt, tiles: dict[str, int]) -> Iterator[str]:
@@ -59,11 +89,7 @@ def _temporaries(binding: Binding, stmt: Stmt, tiles: dict[str, int]) -> Iterato
         yield from _temporaries(binding, branch, tiles)
         if isinstance(stmt, Where) and branch is stmt.producer:
             temporary = target_of(branch)
-            shape = [tiles.get(index, binding.extents[index]) for index in temporary.indices]
-            size = (
-                f"{' x '.join(map(str, shape))}, {math.prod(shape) * binding.kernel_dtype.itemsize:,} bytes"
-            )
-            size = "sparse" if temporary.is_sparse else size if shape else "in registers"
+            size = _size(binding, temporary, tiles)
             yield f"{show(temporary)}: {size}, {'for each thread' if tiles else 'computed whole'}"
 
 

@@ -13,7 +13,7 @@ from sparseauto.api.inputs import Kind
 from sparseauto.ir.iteration import tail
 from sparseauto.lowering.kernel import Specialisation
 from sparseauto.machine import available_memory, host
-from sparseauto.notation.nodes import accesses
+from sparseauto.notation.nodes import unprimed
 from sparseauto.scheduler.prediction import Prediction
 from sparseauto.scheduler.problem import Problem
 from sparseauto.scheduler.summary import Summary
@@ -51,7 +51,7 @@ def measured(
             rebuilt=frozenset(name for name, given in inputs.items() if given.kind is Kind.LOOSE),
             scattered=frozenset(name for name, given in inputs.items() if given.is_scattered),
             # With two operands, an entry that is not stored must never meet a NaN.
-            exact=len(list(accesses(binding.expression.value))) <= 2,
+            exact=len(binding.expression.inputs) <= 2,
         )
     finally:
         for summary in patterns.values():
@@ -59,15 +59,15 @@ def measured(
 
 
 def _elements(binding: Binding) -> float:
-    arrays = [a for a in accesses(binding.expression.value) if not a.is_sparse]
-    arrays += [] if binding.is_sparse else [binding.expression.result]
+    arrays = [a for a in binding.expression.inputs if not a.is_sparse]
+    arrays += [result.access for result in binding.results if not result.is_sparse]
     dense = sum(math.prod(float(binding.extents[index]) for index in access.indices) for access in arrays)
     return dense + 2 * sum(given.entries for given in binding.inputs.values())
 
 
 def with_block_widths(binding: Binding) -> Binding:
     """Return `binding` with the size of a view's dense blocks among the widths that are compiled in."""
-    views = [a for a in accesses(binding.expression.value) if a.is_sparse and binding.inputs[a.name].is_view]
+    views = [a for a in binding.expression.inputs if a.is_sparse and binding.inputs[a.name].is_view]
     blocks = [(index, binding.extents[index]) for access in views for index in tail(access)]
     return replace(binding, widths=(*binding.widths, *(pair for pair in blocks if pair[1] <= WIDEST)))
 
@@ -90,7 +90,7 @@ def general(problem: Problem, widths: Widths) -> Problem:
 
 def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -> Specialisation:
     """Return all that the C text depends on beside the tree."""
-    inputs = binding.inputs
+    inputs, static = binding.inputs, dict(binding.widths)
     wide = {name for name, given in inputs.items() if given.is_wide}
     is_large = any(extent >= 2**31 - 1 for extent in binding.extents.values())
     wide |= {name for name, load in prediction.workloads.items() if is_large or load.entries > _MANY_ENTRIES}
@@ -98,13 +98,13 @@ def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -
         dtype=problem.dtype,
         vector_bytes=problem.machine.vector_bytes,
         registers=problem.machine.registers,
-        widths=binding.widths,
+        widths=tuple((index, size) for index, size in problem.extents.items() if unprimed(index) in static),
         given=tuple((name, given.format) for name, given in inputs.items() if given.kind is Kind.ARRAY),
         strided=frozenset(name for name, given in inputs.items() if given.strides),
         scattered=problem.scattered,
         packed=prediction.packed,
         wide=frozenset(wide),
-        vast=frozenset(index for index in binding.extents if problem.is_vast([index])),
+        vast=frozenset(index for index in problem.extents if problem.is_vast([index])),
         hashed=prediction.hashed,
         exact=problem.exact,
     )

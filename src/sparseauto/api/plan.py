@@ -25,10 +25,11 @@ from sparseauto.api.warm import WarmCalls
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
 from sparseauto.ir.schedule import Schedule
-from sparseauto.ir.statements import unfused
+from sparseauto.ir.statements import is_single_formula, unfused
 from sparseauto.ir.tree import Stmt
 from sparseauto.machine import host
 from sparseauto.notation.subscripts import split_call
+from sparseauto.rewriting.by_hand import unfused_program
 from sparseauto.runtime.threads import limit
 from sparseauto.scheduler.prediction import predict
 from sparseauto.scheduler.problem import Problem
@@ -69,7 +70,7 @@ def plan(
     elif schedule is None:
         compiled = pipeline.chosen(binding, given, options)
     else:
-        fitted = Schedule(binding.expression, adopted(schedule, binding))
+        fitted = Schedule(binding.expression, adopted(schedule, binding), schedule.is_rewritten)
         with measured(binding, given, options.thread_count, options.memory_limit) as problem:
             compiled = within_limit(pipeline.build(binding, problem, fitted), binding, problem.memory_limit)
     return Plan(subscripts, options, binding, compiled, schedule or compiled.schedule)
@@ -126,7 +127,13 @@ class Plan:
             name: Format(given.format.levels.replace("c", "s"), given.format.order)
             for name, given in binding.inputs.items()
         }
-        plain = self._predicted(unfused(binding.expression.with_formats(formats)))
+        program, sparse = (
+            binding.expression.with_formats(formats),
+            {r.access.name for r in binding.results if r.is_sparse},
+        )
+        plain = self._predicted(
+            unfused(program) if is_single_formula(program) else unfused_program(program, sparse).root
+        )
         others = [pair for pair in self.alternatives(4) if pair[0] != self._schedule][:3]
         return explanation(binding, self._compiled, self.cost, plain, others)
 
@@ -138,7 +145,7 @@ class Plan:
         return _rebuilt, (self._text, self._options, self._binding, problem, fitted, self._schedule)
 
     def _predicted(self, root: Stmt) -> Cost:
-        prediction = predict(root, self._compiled.problem)
+        prediction = predict(root, self._compiled.problem, [r.access.name for r in self._binding.results])
         return Cost(round(prediction.iterations), round(prediction.temporary_bytes), prediction.seconds)
 
     def _choice(self, operands: list[Any], threads: int, out: NDArray[Any] | None) -> choices.Choice:
@@ -156,7 +163,13 @@ class Plan:
                     "this plan's result is sparse, so it cannot go to out; plan with format='dense'"
                 )
             bind(self._text, operands, options._replace(dtype=binding.dtype, format=None), out_dtype(out))
-        binding = replace(binding, expression=replace(binding.expression, result=planned.expression.result))
+        layouts = {
+            result.access.name: result.access for result in planned.results if not planned.written.parameters
+        }
+        expression = binding.expression.map_formulas(
+            lambda f: replace(f, result=layouts.get(f.result.name, f.result))
+        )
+        binding = replace(binding, expression=expression)
         key = choices.family_of(binding), threads
         compiled = self._variants.get(key)
         if compiled is None:

@@ -14,16 +14,17 @@ from sparseauto.notation.nodes import COORDINATE, Access, Call, Constant, Node, 
 _EXPANDED_POWERS = range(-4, 9)
 
 
+def loaded(node: Node) -> Iterator[Access]:
+    """Yield the accesses whose values `node` reads from memory."""
+    if isinstance(node, Access) and node.name != COORDINATE:
+        yield node
+    elif not (isinstance(node, Call) and node.function == "stored"):
+        for child in children(node):
+            yield from loaded(child)
+
+
 def loads(stmt: Stmt) -> list[Access]:
     """Return the distinct accesses whose values `stmt` reads from memory."""
-
-    def loaded(node: Node) -> Iterator[Access]:
-        if isinstance(node, Access) and node.name != COORDINATE:
-            yield node
-        elif not (isinstance(node, Call) and node.function == "stored"):
-            for child in children(node):
-                yield from loaded(child)
-
     return list(dict.fromkeys(access for leaf in leaves(stmt) for access in loaded(Product(leaf.factors))))
 
 

@@ -12,7 +12,7 @@ from sparseauto.ir.chains import chain, drivers, pattern_owner
 from sparseauto.ir.iteration import keys, tail
 from sparseauto.ir.polynomial import Monomial, Polynomial, inverse, monomial
 from sparseauto.ir.tree import Assign, Forall, Step, Stmt, Where, branches, target_of, walk
-from sparseauto.notation.nodes import Access, Expression, accesses
+from sparseauto.notation.nodes import Access, Expression, unprimed
 
 Walked = Mapping[Access, int]  # how many levels of each sparse tensor the open loops walk
 
@@ -21,8 +21,8 @@ class Symbols:
     """The names of an expression's sizes."""
 
     def __init__(self, expression: Expression) -> None:
-        self._formats = {access.name: access.format for access in accesses(expression.value)}
-        indices = (index for access in accesses(expression.value) for index in access.indices)
+        self._formats = {access.name: access.format for access in expression.inputs}
+        indices = (index for access in expression.inputs for index in access.indices)
         self._owners: dict[str, str | None] = dict.fromkeys(indices)
 
     def positions(self, access: Access, depth: int) -> Monomial:
@@ -32,7 +32,7 @@ class Symbols:
         if depth == access.format.ndim:
             return ((self.named("nnz", access), 1),)
         if access.format.levels[depth - 1] == "d":
-            return monomial([*self.positions(access, depth - 1), (access.stored[depth - 1], 1)])
+            return monomial([*self.positions(access, depth - 1), (unprimed(access.stored[depth - 1]), 1)])
         given, modes = self._formats.get(access.name, access.format), sorted(access.format.order[:depth])
         if sorted(given.order[:depth]) == modes and given.levels[depth - 1] != "d":
             return ((self.named("nnz", access, depth - 1), 1),)
@@ -48,10 +48,10 @@ class Symbols:
 
     def iterations(self, loops: Iterable[str], walked: Walked) -> Monomial:
         """The points of `loops` at which every walked tensor has an entry, if patterns are independent."""
-        powers = [(index, 1) for index in loops]
+        powers = [(unprimed(index), 1) for index in loops]
         for access, depth in walked.items():
             powers += self.positions(access, depth)
-            powers += inverse(monomial((index, 1) for index in access.stored[:depth]))
+            powers += inverse(monomial((unprimed(index), 1) for index in access.stored[:depth]))
         return monomial(powers)
 
     def volume(self, temporary: Access, tiles: Mapping[str, int]) -> Polynomial:
@@ -62,7 +62,7 @@ class Symbols:
         if temporary.is_sparse and not temporary.pattern_source:
             return Polynomial.of([(self.positions(temporary, len(temporary.indices)), 1)])
         block = tail(temporary)
-        extents = (index for index in block if index not in tiles)
+        extents = (unprimed(index) for index in block if index not in tiles)
         volume = Polynomial.product(extents, math.prod(tiles.get(index, 1) for index in block))
         depth = max((owner.stored.index(index) + 1 for index in keys(temporary)), default=0)
         return volume.times(self.positions(owner, depth))

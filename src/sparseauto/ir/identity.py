@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Hashable
 
-from sparseauto.ir.tree import Assign, Forall, Sequence, Stmt, Where, stages, target_of
+from sparseauto.ir.tree import Assign, Forall, Sequence, Stmt, Where, stages, statements_of, target_of
 from sparseauto.notation.nodes import Access, Call, Constant, Node, children
 
 
@@ -36,6 +36,8 @@ def identity(root: Stmt) -> Hashable:
                 return (index, step, size, parallel, prefetch, walks, joins, statement(body))
             case Sequence(parts):
                 return ("sequence", *map(statement, parts))
+            case Where(named=True):
+                return ("program", *((target_of(tree).name, statement(tree)) for tree in statements_of(stmt)))
             case Where():
                 *earlier, last = stages(stmt)
                 for stage in earlier:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+import cmath
+from collections.abc import Collection, Container, Iterable
 from functools import lru_cache
 
 import numpy as np
 
 from sparseauto.ir.tree import Assign, Forall, Sequence, Step, Stmt, Where, leaves, target_of
-from sparseauto.notation.nodes import Access, Addition, Call, Constant, Node, Product
+from sparseauto.notation.nodes import Access, Addition, Call, Constant, Node, Product, children
 from sparseauto.notation.operators import FUNCTIONS
 
 
@@ -53,7 +54,7 @@ def keeps_zero(function: str, arguments: tuple[Node, ...], is_zero: list[bool]) 
     match function, known:
         case "detach" | "everywhere", _:
             return False
-        case ("where", [0.0, _, 0.0] | [_, 0.0, 0.0]) | ("prelu", [0.0, _]):
+        case ("where", [0.0, _, 0.0] | [_, 0.0, 0.0]) | ("prelu" | "differentiated_as", [0.0, _]):
             return True
     return None not in known and _is_zero_at(function, tuple(known))
 
@@ -62,6 +63,30 @@ def keeps_zero(function: str, arguments: tuple[Node, ...], is_zero: list[bool]) 
 def _is_zero_at(function: str, numbers: tuple[float, ...]) -> bool:
     with np.errstate(all="ignore"):
         return bool(FUNCTIONS[function].compute(*numbers) == 0)
+
+
+def is_singular(node: Node, tainted: Container[str] = ()) -> bool:
+    """Return whether `node` can be infinite or NaN on finite operands. The tensors `tainted` can be."""
+    match node:
+        case Access(name):
+            return name in tainted
+        case Constant(value):
+            return not cmath.isfinite(value)
+        case Call("stored", _):
+            return False
+        case Call("reciprocal", (Constant(value),)):
+            return value == 0
+        case Call("power", (base, Constant(int(exponent)))) if exponent >= 0:
+            return is_singular(base, tainted)
+        case Call(function) if FUNCTIONS[function].is_singular:
+            return True
+        case _:
+            return any(is_singular(child, tainted) for child in children(node))
+
+
+def owners(needed: Iterable[Access]) -> tuple[Access, ...]:
+    """Return the distinct tensors that hold the patterns of `needed`."""
+    return tuple(dict.fromkeys(access.owner for access in needed))
 
 
 def required_by(stmt: Stmt) -> list[Access]:
@@ -79,7 +104,7 @@ def required_by(stmt: Stmt) -> list[Access]:
         case Where(consumer, producer):
             temporary = target_of(producer).name
             found = [access for access in required_by(consumer) if access.name != temporary]
-            if is_linear_in(consumer, temporary):
+            if not stmt.named and is_linear_in(consumer, temporary):
                 found += required_by(producer)
             return list(dict.fromkeys(found))
 
@@ -99,7 +124,9 @@ def walkable(needed: Iterable[Access], index: str, opened: Collection[str]) -> l
 def lead_of(loop: Forall, opened: Collection[str]) -> Access | None:
     """The tensor whose stored coordinates `loop` walks, or None if it visits every coordinate."""
     choices = walkable(required_by(loop.body), loop.index, opened)
-    shared = [access.pattern_source for access in choices if access.pattern_source]
+    # A target's pattern comes first: the loop has to reach all of its positions.
+    given = sorted(choices, key=lambda access: access != target_of(loop))
+    shared = [access.pattern_source for access in given if access.pattern_source]
     named = [access for access in choices if access.name == loop.lead]
     return next(iter(shared + named + choices), None)
 

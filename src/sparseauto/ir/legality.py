@@ -7,27 +7,100 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from sparseauto.errors import ScheduleError
-from sparseauto.ir.chains import chain, ordered_accesses
-from sparseauto.ir.iteration import keys, required, required_by
+from sparseauto.ir.chains import ordered_accesses
+from sparseauto.ir.iteration import is_linear_in, keys, required, required_by
 from sparseauto.ir.meaning import same_value
 from sparseauto.ir.statements import flatten, nested_sums
 from sparseauto.ir.stepping import loop_fault, vector_fault
-from sparseauto.ir.tree import Assign, Forall, Sequence, Step, Stmt, Where, reads, target_of, walk
+from sparseauto.ir.tree import (
+    Assign,
+    Forall,
+    Sequence,
+    Step,
+    Stmt,
+    Where,
+    last_leaf,
+    leaves,
+    reads,
+    statements_of,
+    target_of,
+    walk,
+)
 from sparseauto.notation.formula import MAX_VALUES
-from sparseauto.notation.nodes import Access, Addition, Expression, Node, Product, Sum, accesses, map_accesses
+from sparseauto.notation.nodes import (
+    COORDINATE,
+    Access,
+    Addition,
+    Expression,
+    Node,
+    Product,
+    Sum,
+    accesses,
+    map_accesses,
+)
 from sparseauto.notation.text import show
 
 
 def check(expression: Expression, root: Stmt) -> None:
-    """Raise a `ScheduleError` with the reason, unless `root` is a legal schedule of `expression`."""
+    """Raise a `ScheduleError` with the reason, unless `root` is a legal schedule of the formula."""
     result = target_of(root)
     if (result.name, result.indices) != (expression.result.name, expression.result.indices):
         raise ScheduleError(f"the schedule computes {show(result)}, not {show(expression.result)}")
-    value = _Checker(expression).tensor(root, _Scope(result, {}))
+    if last_leaf(root).algebra != expression.algebra:
+        raise ScheduleError(f"the schedule takes a {last_leaf(root).algebra}, not a {expression.algebra}")
+    value = _value_of(root, list(accesses(expression.value)), expression.result)
     if not same_value(value, expression.value):
         raise ScheduleError(f"the schedule computes {show(value)}, which is not {show(expression.value)}")
+
+
+def checked_statements(program: Expression, root: Stmt) -> list[Expression]:
+    """Return the formula that each statement of `root` computes, if they can run in place of `program`.
+
+    That they mean the same as the program is the business of `rewriting`, which made them.
+    """
+    known = {access.name: access for access in program.inputs}
+    names = {*known, COORDINATE}
+    formulas = []
+    for tree in statements_of(root):
+        target, own = target_of(tree), {leaf.target.name for leaf in leaves(tree)}
+        if not names.isdisjoint(own):
+            raise ScheduleError(f"{min(names & own)} is computed twice, or is an operand")
+        given = [access for access in reads(tree) if access.name not in own]
+        for access in (*given, *(a.owner for a in (*given, target) if a.pattern_source)):
+            if access.name != COORDINATE and not _is_view(access, known.get(access.name)):
+                raise ScheduleError(f"{show(access)} is neither an operand nor a tensor computed before")
+        formulas.append(Expression(target, _value_of(tree, given, target), algebra=last_leaf(tree).algebra))
+        known[target.name] = target
+        names |= own
+    for result in program.results:
+        if result.name not in known or len(known[result.name].indices) != len(result.indices):
+            raise ScheduleError(f"the schedule does not compute {show(result)}")
+    return formulas
+
+
+def _is_view(access: Access, tensor: Access | None) -> bool:
+    """Return whether `access` can read `tensor`: as it is, or in a layout to which it can be converted."""
+    if tensor is None or (len(access.indices), access.is_sparse) != (len(tensor.indices), tensor.is_sparse):
+        return False
+    source, wanted = tensor.owner, access.pattern_source
+    return not wanted or (access.format, wanted.name, wanted.format) == (
+        tensor.format,
+        source.name,
+        source.format,
+    )
+
+
+def _value_of(root: Stmt, operands: list[Access], result: Access) -> Node:
+    checker, scope = _Checker(operands, result), _Scope(target_of(root), {})
+    # A result that the formula itself puts on a pattern is only wanted there.
+    value = (
+        checker.value(root, scope)
+        if result.pattern_source and scope.target == result
+        else checker.tensor(root, scope)
+    )
     if fault := vector_fault(root):
         raise ScheduleError(fault)
+    return value
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,9 +122,10 @@ class _Scope:
 
 
 class _Checker:
-    def __init__(self, expression: Expression) -> None:
-        self.operands = {access.name: access for access in accesses(expression.value)}
-        self.names = {expression.result.name, *self.operands}
+    def __init__(self, operands: list[Access], result: Access) -> None:
+        self.operands = {access.name: access for access in operands}
+        self.on_patterns = {access for access in operands if access.pattern_source}
+        self.names = {result.name, *self.operands}
 
     def tensor(self, stmt: Stmt, scope: _Scope) -> Node:
         """The value of the target that `stmt` computes."""
@@ -76,6 +150,10 @@ class _Checker:
 
     def where(self, stmt: Where, scope: _Scope) -> Node:
         temporary = target_of(stmt.producer)
+        if stmt.named:
+            raise scope.refusal("a statement of a program cannot stand inside another")
+        if last_leaf(stmt).algebra != "sum" and is_linear_in(stmt.consumer, temporary.name):
+            raise scope.refusal(f"no factor can be cut off from a {last_leaf(stmt).algebra}")
         name, indices = temporary.name, temporary.indices
         if name in self.names or not re.fullmatch("T[0-9]+", name):
             raise scope.refusal(f"a temporary needs a name of its own such as T1, not {name!r}")
@@ -103,6 +181,8 @@ class _Checker:
             raise scope.refusal(f"{show(stmt.target)} is written in place of {show(scope.target)}")
         if nested_sums(Product(stmt.factors)):
             raise scope.refusal("a factor holds a sum, which needs a producer of its own")
+        if stmt.algebra != "sum" and scope.consumers:
+            raise scope.refusal(f"the temporary {stmt.target.name} must be a sum")
         opened = scope.opened
         for access in (stmt.target, *reads(stmt)):
             if missing := [index for index in access.indices if index not in opened]:
@@ -134,7 +214,7 @@ class _Checker:
     def read(self, access: Access, scope: _Scope) -> Node:
         if access.name in scope.temporaries and _is_reading(access, *scope.temporaries[access.name][:2]):
             return scope.temporaries[access.name][2]
-        if access.name not in self.operands or access.pattern_source:
+        if access.name not in self.operands or (access.pattern_source and access not in self.on_patterns):
             raise scope.refusal(f"{show(access)} is neither an operand nor a temporary computed before")
         if access.is_sparse != self.operands[access.name].is_sparse:
             kind = "dense" if access.is_sparse else "sparse"
@@ -162,7 +242,7 @@ def _check_workspace(temporary: Access, stmt: Where, scope: _Scope) -> None:
 
 
 def _check_level_order(access: Access, scope: _Scope) -> None:
-    wanted = chain(access)
+    wanted = tuple(dict.fromkeys(keys(access)))  # The dense block of a position can be read in any order.
     found = [index for index in scope.opened if index in wanted]
     for first, second in zip(wanted, found, strict=True):
         if first != second:

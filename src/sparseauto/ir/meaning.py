@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
-from sparseauto.notation.nodes import Access, Addition, Call, Constant, Node, Product, Sum
+from sparseauto.notation.nodes import Access, Addition, Call, Constant, Node, Product, Reduction, Sum
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +45,8 @@ class _Normaliser:
                 return [_Factor(self._intern("call", function, *map(self.number, inner)), free)]
             case Addition(terms):
                 return self._added([self.factors(term) for term in terms])
+            case Reduction():
+                raise AssertionError("a reduction must be rewritten before it is scheduled")
             case Sum(indices, body):
                 found = self.factors(body)
                 for index in indices:

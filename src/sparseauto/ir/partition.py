@@ -43,7 +43,8 @@ def partition_of(stage: Stmt) -> ThreadPartition:
         return ThreadPartition(Writes.ALONE)
 
     inner = {target_of(stmt).name for stmt in walk(stage)}
-    following = [a.owner for a in reads(stage) if a.name not in inner and keys(a)[:1] == (index,)]
+    used = [a for a in reads(stage) if a.name not in inner] + [target] * bool(target.pattern_source)
+    following = [a.owner for a in used if keys(a)[:1] == (index,)]
     weighed = lead or next((a for a in following if a.format.levels[0] == "d"), None)
     splits = weighed is not None and _is_additive(stage, weighed)
     grain = WIDEST_VECTOR if stage.step is Step.VECTOR else max(stage.size, 1)

@@ -9,12 +9,12 @@ from typing import Any
 from sparseauto.errors import ScheduleError
 from sparseauto.formats import Format
 from sparseauto.ir.chains import chain, ordered_accesses, suited_order
-from sparseauto.ir.iteration import keys
+from sparseauto.ir.iteration import keys, tail
 from sparseauto.ir.restructuring import is_called
 from sparseauto.ir.sections import Path, Section, descend, grafted, map_tensors, sections
 from sparseauto.ir.sparsity import sharing, sparse_target
 from sparseauto.ir.start import parse_format
-from sparseauto.ir.tree import Forall, Step, Stmt, leaves, map_branches, reads
+from sparseauto.ir.tree import Assign, Forall, Step, Stmt, leaves, map_branches, reads
 from sparseauto.notation.nodes import Access
 from sparseauto.notation.text import show
 
@@ -107,3 +107,17 @@ def _in_level_order(stmt: Stmt) -> Stmt:
         order = suited_order(section.order, [chain(access) for access in ordered_accesses(stmt)])
         loops = tuple(loops[section.order.index(index)] for index in order)
     return Section(loops, map_branches(section.end, _in_level_order)).built()
+
+
+def with_vectors(stmt: Stmt, outer: tuple[Forall, ...] = ()) -> Stmt:
+    """Return `stmt` with vectors in each innermost loop that only steps through consecutive elements."""
+    if not isinstance(stmt, Forall):
+        return map_branches(stmt, lambda branch: with_vectors(branch, outer))
+    if not isinstance(stmt.body, Assign):
+        return replace(stmt, body=with_vectors(stmt.body, (*outer, stmt)))
+    holders = [access for access in (*reads(stmt), stmt.body.target) if stmt.index in access.indices]
+    consecutive = all(tail(access)[-1:] == (stmt.index,) for access in holders)
+    is_free = not any(loop.step is Step.VECTOR or loop.index == stmt.index for loop in outer)
+    return (
+        replace(stmt, step=Step.VECTOR, size=4) if consecutive and is_free and stmt.step is Step.ONE else stmt
+    )

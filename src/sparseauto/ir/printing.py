@@ -6,14 +6,27 @@ from collections import Counter
 from collections.abc import Iterator
 
 from sparseauto.ir.chains import pattern_owner, walked_by
+from sparseauto.ir.passes import passes
 from sparseauto.ir.sections import Section
-from sparseauto.ir.tree import Assign, Forall, Step, Stmt, Where, branches, leaves, reads, target_of
-from sparseauto.notation.nodes import Access, Expression, Node, Product, accesses, map_accesses
+from sparseauto.ir.tree import (
+    Assign,
+    Forall,
+    Step,
+    Stmt,
+    Where,
+    branches,
+    leaves,
+    reads,
+    statements_of,
+    target_of,
+)
+from sparseauto.notation.nodes import COORDINATE, Access, Expression, Node, Product, map_accesses
+from sparseauto.notation.operators import ALGEBRAS
 from sparseauto.notation.text import show
 
 
 def assignment(leaf: Assign) -> str:
-    return f"{show(leaf.target)} += {show(Product(leaf.factors))}"
+    return f"{show(leaf.target)} {ALGEBRAS[leaf.algebra].symbol} {show(Product(leaf.factors))}"
 
 
 def walked_names(loop: Forall, outer: tuple[Forall, ...]) -> list[str]:
@@ -35,12 +48,22 @@ def _storage(access: Access) -> str:
 
 
 def pseudo_code(expression: Expression, root: Stmt) -> str:
-    given = {access.name: access.format for access in accesses(expression.value)}
+    given = {access.name: access.format for access in expression.inputs}
     copies = [access for access in reads(root) if given.get(access.name, access.format) != access.format]
     notes = [f"# {show(access)} is copied and {_storage(access)}" for access in copies]
-    if (result := target_of(root)).is_sparse:
-        notes.append(f"# {show(result)} is {_storage(result)}")
-    return "\n".join([*notes, *_lines(root, ())])
+    targets = (target_of(tree) for tree in statements_of(root))
+    notes += [f"# {show(target)} is {_storage(target)}" for target in targets if target.is_sparse]
+    return "\n".join([*dict.fromkeys(notes), *_statements(root)])
+
+
+def _statements(root: Stmt) -> Iterator[str]:
+    """Yield the lines of each statement, with those that share a pass under one heading."""
+    shared = {id(stage): group for group in passes(root) if len(group) > 1 for stage in group}
+    for tree in statements_of(root):
+        group = shared.get(id(tree))
+        if group and group[0] is tree and isinstance(tree, Forall):
+            yield f"for a few rows of {tree.index} at a time:"
+        yield from ("  " * bool(group) + line for line in _lines(tree, ()))
 
 
 def _lines(stmt: Stmt, outer: tuple[Forall, ...]) -> Iterator[str]:
@@ -66,7 +89,11 @@ def brackets(expression: Expression, root: Stmt) -> str:
     uses = Counter(access.name for access in reads(root))
 
     def brief(access: Access) -> Access:
-        return access if uses[access.name] > 1 else Access.dense(short.get(access.name, access.name), ())
+        return (
+            access
+            if uses[access.name] > 1 or access.name == COORDINATE
+            else Access.dense(short.get(access.name, access.name), ())
+        )
 
     def product(factors: tuple[Node, ...]) -> str:
         briefs = tuple(map_accesses(factor, brief) for factor in factors)
@@ -78,8 +105,9 @@ def brackets(expression: Expression, root: Stmt) -> str:
         loops = " ".join(label(loop, outer + section.loops[:n]) for n, loop in enumerate(section.loops))
         inner = ", ".join(text(branch, outer + section.loops) for branch in branches(section.end))
         match section.end:
-            case Assign(target, factors):
-                return f"{loops and loops + ': '}{show(brief(target))} += {product(factors)}"
+            case Assign(target, factors, algebra):
+                symbol = ALGEBRAS[algebra].symbol
+                return f"{loops and loops + ': '}{show(brief(target))} {symbol} {product(factors)}"
             case Where(producer=producer):
                 temporary = target_of(producer)
                 declared = Access.dense(brief(temporary).name, temporary.stored)
@@ -87,7 +115,7 @@ def brackets(expression: Expression, root: Stmt) -> str:
             case _:
                 return f"{loops} {{{inner}}}".lstrip()
 
-    return text(root, ())
+    return "; ".join(text(tree, ()) for tree in statements_of(root))
 
 
 def label(loop: Forall, outer: tuple[Forall, ...]) -> str:
@@ -97,7 +125,7 @@ def label(loop: Forall, outer: tuple[Forall, ...]) -> str:
 
 def _short_names(expression: Expression, root: Stmt) -> dict[str, str]:
     """`t` for the only scalar temporary and `T` for the only array, as in the paper."""
-    taken = {expression.result.name, *expression.operands}
+    taken = {*(target_of(tree).name for tree in statements_of(root)), *expression.operands}
     temporaries = {leaf.target for leaf in leaves(root) if leaf.target.name not in taken}
     short = {}
     for letter, is_array in (("t", False), ("T", True)):

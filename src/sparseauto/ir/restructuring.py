@@ -92,7 +92,7 @@ def unfuse(expression: Expression, root: Stmt, index: str, path: Path) -> Stmt:
     old = target_of(where.producer)
     if index in produced and (index in consumed or is_tiled) and index not in old.indices:
         new = _temporary(expression, old.name, {index, *old.indices})
-        where = Where(*(_swapped(half, old, new) for half in (where.consumer, where.producer)))
+        where = Where(_swapped(where.consumer, old, new), _swapped(where.producer, old, new))
         consumed.add(index)
     halves = Where(_within(moved, consumed, where.consumer), _within(moved, produced, where.producer))
     return grafted(root, path, Section(shared, halves))

@@ -12,23 +12,12 @@ from sparseauto.errors import OperandTypeError, ScheduleError
 from sparseauto.ir import complexity, drawing, physical, printing, restructuring, serial
 from sparseauto.ir.arguments import integer, loop_order, names, steps, word
 from sparseauto.ir.identity import identity
-from sparseauto.ir.legality import check
+from sparseauto.ir.legality import check, checked_statements
 from sparseauto.ir.polynomial import Polynomial
 from sparseauto.ir.rebuild import recipe
-from sparseauto.ir.start import Formats, checked_formats, formatted, starting_nest
-from sparseauto.ir.tree import Step, Stmt, reads
-from sparseauto.notation.nodes import Expression
-
-
-def schedule(expr: str, formats: Formats | None = None, order: Iterable[str] | None = None) -> Schedule:
-    """One perfect loop nest for the formula or subscripts `expr`, to be changed by directives.
-
-    Operands that `formats` does not name are dense. `order` lists the loops, outermost first;
-    by default they follow the sparse operands' levels.
-    """
-    expression = formatted(expr, formats)
-    loops = None if order is None else loop_order(order, restructuring.index_order(expression))
-    return Schedule(expression, starting_nest(expression, loops))
+from sparseauto.ir.start import Formats, checked_formats
+from sparseauto.ir.tree import Step, Stmt, reads, statements_of, target_of
+from sparseauto.notation.nodes import Expression, Product
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +30,8 @@ class Schedule:
 
     expression: Expression
     root: Stmt
+    # Whether `root` runs the statements that `rewriting` made of the expression, and not its own factors.
+    is_rewritten: bool = False
 
     def loopfuse(
         self, loc: int, pol: bool = True, path: Iterable[int] = (), *, share: int | None = None
@@ -52,9 +43,7 @@ class Schedule:
         if pol not in (True, False):
             raise OperandTypeError(f"pol must be True or False, not {pol!r}; give a path as path=")
         share = None if share is None else integer(share, "share")
-        root = restructuring.loopfuse(
-            self.expression, self.root, integer(loc, "loc"), pol, steps(path), share
-        )
+        root = restructuring.loopfuse(self._factors, self.root, integer(loc, "loc"), pol, steps(path), share)
         return self._changed("loopfuse", root)
 
     def unfuse(self, index: str, path: Iterable[int] = ()) -> Schedule:
@@ -62,7 +51,7 @@ class Schedule:
 
         If both do, the temporary gains the index: a tile of it, after `split`.
         """
-        root = restructuring.unfuse(self.expression, self.root, word(index, "index"), steps(path))
+        root = restructuring.unfuse(self._factors, self.root, word(index, "index"), steps(path))
         return self._changed("unfuse", root)
 
     def hoist(self, temporary: str, path: Iterable[int] = (), *, share: int = 0) -> Schedule:
@@ -71,13 +60,11 @@ class Schedule:
         It gains the indices of the loops that it leaves and depends on.
         """
         name, share = word(temporary, "temporary"), integer(share, "share")
-        return self._changed(
-            "hoist", restructuring.hoist(self.expression, self.root, name, steps(path), share)
-        )
+        return self._changed("hoist", restructuring.hoist(self._factors, self.root, name, steps(path), share))
 
     def reorder(self, order: Iterable[str], path: Iterable[int] = ()) -> Schedule:
         """Put a run of loops in `order`. Name a split index twice: first its tiles, then the loop within."""
-        loops = loop_order(order, restructuring.index_order(self.expression))
+        loops = loop_order(order, restructuring.index_order(self._factors))
         return self._changed("reorder", restructuring.reorder(self.root, loops, steps(path)))
 
     def permute(self, operands: Iterable[str | int], path: Iterable[int] = ()) -> Schedule:
@@ -88,7 +75,7 @@ class Schedule:
 
     def linearize(self, path: Iterable[int] = ()) -> Schedule:
         """Go back to one perfect nest of plain loops."""
-        return self._changed("linearize", restructuring.linearize(self.expression, self.root, steps(path)))
+        return self._changed("linearize", restructuring.linearize(self._factors, self.root, steps(path)))
 
     def split(self, index: str, size: int, path: Iterable[int] = ()) -> Schedule:
         """Make a loop into one over tiles of `size` iterations and one within a tile."""
@@ -153,10 +140,11 @@ class Schedule:
 
     def directives(self) -> str:
         """A Python expression that rebuilds this schedule: directives, or its JSON if they cannot."""
-        return recipe(self.expression, self.root) or f"sa.Schedule.from_json({self.to_json()!r})"
+        found = not self.is_rewritten and recipe(self.expression, self.root)
+        return found or f"sa.Schedule.from_json({self.to_json()!r})"
 
     def to_json(self) -> str:
-        return json.dumps(serial.to_data(self.expression, self.root))
+        return json.dumps(serial.to_data(self.expression, self.root, self.is_rewritten))
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Schedule:
@@ -178,12 +166,20 @@ class Schedule:
     def __hash__(self) -> int:
         return hash(self._identity)
 
-    def __reduce__(self) -> tuple[type[Schedule], tuple[Expression, Stmt]]:
-        return Schedule, (self.expression, self.root)
+    def __reduce__(self) -> tuple[type[Schedule], tuple[Expression, Stmt, bool]]:
+        return Schedule, (self.expression, self.root, self.is_rewritten)
 
     @cached_property
     def _identity(self) -> Hashable:
         return self.expression, identity(self.root)
+
+    @property
+    def _factors(self) -> Expression:
+        """The formula whose names and indices the directives go by."""
+        if not self.is_rewritten:
+            return self.expression
+        targets = (target_of(tree) for tree in statements_of(self.root))
+        return Expression(target_of(self.root), Product((*targets, *reads(self.root))))
 
     def _marked(self, directive: str, index: str, path: Iterable[int], **changes: Any) -> Schedule:
         return self._changed(
@@ -192,7 +188,16 @@ class Schedule:
 
     def _changed(self, directive: str, root: Stmt) -> Schedule:
         try:
-            check(self.expression, root)
+            formulas = (
+                checked_statements(self.expression, self.root) if self.is_rewritten else [self.expression]
+            )
+            trees = statements_of(root)
+            if len(trees) != len(formulas):
+                raise ScheduleError("it would merge statements of a program; give the path to one of them")
+            for formula, tree in zip(formulas, trees, strict=True):
+                check(formula, tree)
+            if self.is_rewritten:
+                checked_statements(self.expression, root)
         except ScheduleError as error:
             raise ScheduleError(f"cannot {directive}: {error}") from None
-        return Schedule(self.expression, root)
+        return Schedule(self.expression, root, self.is_rewritten)

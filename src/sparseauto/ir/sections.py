@@ -77,7 +77,7 @@ def grafted(root: Stmt, path: Path, section: Section) -> Stmt:
     top = Section.of(root)
     parts = list(branches(top.end))
     parts[path[0]] = grafted(parts[path[0]], path[1:], section)
-    end = Where(parts[1], parts[0]) if isinstance(top.end, Where) else Sequence(tuple(parts))
+    end = Where(parts[1], parts[0], top.end.named) if isinstance(top.end, Where) else Sequence(tuple(parts))
     return Section(top.loops, end).built()
 
 

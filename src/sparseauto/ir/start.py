@@ -8,10 +8,10 @@ from sparseauto.errors import OperandError, OperandTypeError, ScheduleError
 from sparseauto.formats import Format
 from sparseauto.ir.legality import check
 from sparseauto.ir.sections import Section
-from sparseauto.ir.statements import unfused
+from sparseauto.ir.statements import is_single_formula, unfused
 from sparseauto.ir.tree import Stmt, stages
 from sparseauto.notation import parse
-from sparseauto.notation.nodes import Expression, accesses
+from sparseauto.notation.nodes import Expression
 
 Formats = Mapping[str, str | Format]
 
@@ -32,10 +32,10 @@ def checked_formats(formats: Formats) -> Formats:
 def formatted(text: str, formats: Formats | None) -> Expression:
     """The formula or subscripts `text`, with its operands in `formats` and dense otherwise."""
     expression = parse(text)
-    ndims = {access.name: len(access.indices) for access in accesses(expression.value)}
+    ndims = {access.name: len(access.indices) for access in expression.inputs}
     bound = {}
     for name, spec in checked_formats({} if formats is None else formats).items():
-        if name == expression.result.name:
+        if any(name == formula.result.name for formula in expression.formulas):
             raise OperandError(
                 f"the format of the result {name} follows from the operands; plan takes format="
             )
@@ -44,6 +44,16 @@ def formatted(text: str, formats: Formats | None) -> Expression:
         given = parse_format(name, spec, ndims[name])
         bound[name] = Format(given.levels.replace("c", "s"), given.order)  # coordinate lists are compressed
     return expression.with_formats(bound)
+
+
+def single_formula(text: str, formats: Formats | None) -> Expression:
+    """Return what `formatted` does, unless that has no space of schedules with symbolic costs."""
+    if not is_single_formula(expression := formatted(text, formats)):
+        raise ScheduleError(
+            "a program, or a reduction other than a sum, has no symbolic cost, since its statements "
+            "depend on sizes; search each formula of sums by itself, or use sparseauto.plan with operands"
+        )
+    return expression
 
 
 def starting_nest(expression: Expression, order: tuple[str, ...] | None = None) -> Stmt:

@@ -63,10 +63,14 @@ class Where:
     """`producer` fills a temporary, which starts at its algebra's identity, and then `consumer` reads it.
 
     The temporary's indices leave out those that the loops around the `Where` bind.
+
+    If it is `named`, the producer is one or more whole statements of a program. Their tensors are values in
+    their own right: they may be results, and may be read any number of times, under any indices.
     """
 
     consumer: Stmt
     producer: Stmt
+    named: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,7 +104,7 @@ def map_branches(stmt: Stmt, change: Callable[[Stmt], Stmt]) -> Stmt:
             return replace(stmt, body=change(body))
         case Where(consumer, producer):
             producer = change(producer)
-            return Where(change(consumer), producer)
+            return Where(change(consumer), producer, stmt.named)
         case Sequence(parts):
             return Sequence(tuple(map(change, parts)))
 
@@ -139,11 +143,35 @@ def reads(stmt: Stmt) -> list[Access]:
     return list(dict.fromkeys(found))
 
 
+def indices_of(stmt: Stmt) -> list[str]:
+    """Return the distinct indices of all tensors in `stmt`, and of those whose patterns they lie on."""
+    used = (*reads(stmt), *(leaf.target for leaf in leaves(stmt)))
+    return list(dict.fromkeys(index for access in used for index in (*access.indices, *access.owner.indices)))
+
+
 def nest(indices: tuple[str, ...], body: Stmt) -> Stmt:
     """Plain loops over `indices`, outermost first, around `body`."""
     for index in reversed(indices):
         body = Forall(index, body)
     return body
+
+
+def in_turn(statements: list[Stmt]) -> Stmt:
+    """Return the tree that runs the statements of a program in order.
+
+    It stays shallow however many they are.
+    """
+    if len(statements) == 1:
+        return statements[0]
+    cut = 1 if len(statements) <= 16 else len(statements) // 2
+    return Where(in_turn(statements[cut:]), in_turn(statements[:cut]), named=True)
+
+
+def statements_of(root: Stmt) -> list[Stmt]:
+    """Return the trees that `in_turn` put together."""
+    if isinstance(root, Where) and root.named:
+        return statements_of(root.producer) + statements_of(root.consumer)
+    return [root]
 
 
 def stages(stmt: Stmt) -> list[Stmt]:

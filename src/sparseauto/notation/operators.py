@@ -83,6 +83,8 @@ FUNCTIONS = {
     "detach": Function(lambda x: x, ("0",), 0),
     # The same, but gradients do pass.
     "everywhere": Function(lambda x: x, ("1",), 0),
+    # Its first argument, with the gradient of its second, which is never computed.
+    "differentiated_as": Function(lambda x, y: x, ("0", "1"), 0),
     "maximum": Function(np.maximum, ("(x > y) + 0.5 * (x == y)", "(y > x) + 0.5 * (x == y)"), 2),
     "minimum": Function(np.minimum, ("(x < y) + 0.5 * (x == y)", "(y < x) + 0.5 * (x == y)"), 2),
     "power": Function(
@@ -101,6 +103,45 @@ FUNCTIONS = {
     "greater_equal": _comparison(np.greater_equal, ">="),
     "equal": _comparison(np.equal, "=="),
     "not_equal": _comparison(np.not_equal, "!="),
+}
+
+# No operand may have one of these names. The names of all other functions and reductions are free to use:
+# `max(i,j)`, with nothing but names between the parentheses, is an operand.
+RESERVED = frozenset(
+    {
+        "abs",
+        "conj",
+        "exp",
+        "leaky_relu",
+        "log",
+        "reciprocal",
+        "relu",
+        "sigmoid",
+        "sign",
+        "sqrt",
+        "square",
+        "step",
+        "sum",
+        "tanh",
+    }
+)
+
+# Only the compiler calls these.
+TRANSPARENT = ("detach", "differentiated_as", "everywhere")  # they give their first argument
+INTERNAL = (*TRANSPARENT, "prelu")
+
+# What each reduction gives over no positions. `rewriting.reductions` says how each is computed.
+REDUCTIONS = {
+    "all": 1,
+    "any": 0,
+    "argmax": -1,
+    "argmin": -1,
+    "logsumexp": -math.inf,
+    "max": 0,
+    "mean": 0,
+    "min": 0,
+    "softmax": 0,
+    "sum": 0,
 }
 
 COMPARISONS = {row.symbol: name for name, row in FUNCTIONS.items() if row.symbol not in ("", "**")}

@@ -3,7 +3,8 @@
 An index is summed over the whole product that it occurs in, term by term. If only one factor has it:
 
 - in an addition it goes down to the terms that have it, so that an added term is counted once;
-- in a call it stays outside, unless it joins factors of one product there, as in `relu(B(i,j) * x(j))`.
+- in a call or a reduction it stays outside, unless it joins factors of one product there, as in `relu(B(i,j)
+  * x(j))`.
 """
 
 from __future__ import annotations
@@ -18,8 +19,10 @@ from sparseauto.notation.nodes import (
     Call,
     Node,
     Product,
+    Reduction,
     Sum,
     accesses,
+    bound_by,
     children,
     free_indices,
     map_children,
@@ -30,7 +33,7 @@ def explicit_sums(value: Node, kept: tuple[str, ...]) -> Node:
     """`value` with a `Sum` for each free index that is not `kept`, and no sum that shadows another."""
     implicit = [index for index in free_indices(value) if index not in kept]
     taken = {index for access in accesses(value) for index in access.indices}
-    return _as_product(_unshadowed(_Placer().place(value, implicit), {}, taken))
+    return _as_product(_unshadowed(_Placer().place(value, implicit), {index: index for index in kept}, taken))
 
 
 def _as_product(node: Node) -> Node:
@@ -63,13 +66,15 @@ class _Placer:
     def _goes_down(self, node: Node, index: str) -> bool:
         if isinstance(node, Addition):
             return True
-        if isinstance(node, Call):
+        if isinstance(node, Call | Reduction):
             return self._joins_one_product(node, index)
         holders = self._holders(node, index)
         return len(holders) == 1 and self._goes_down(holders[0], index)
 
     def _joins_one_product(self, node: Node, index: str) -> bool:
         holders = self._holders(node, index)
+        if isinstance(node, Reduction) and index in node.indices:
+            return False
         if len(holders) == 1:
             return self._joins_one_product(holders[0], index)
         return isinstance(node, Product)
@@ -86,6 +91,11 @@ def _unshadowed(node: Node, bound: Mapping[str, str], taken: set[str]) -> Node:
             if isinstance(body, Sum):
                 return Sum((*names.values(), *body.indices), body.body)
             return Sum(tuple(names.values()), _as_product(body))
+        case Reduction(indices=indices):
+            names = {index: _fresh(index, taken) if index in bound else index for index in bound_by(node)}
+            inside = {**bound, **names}
+            node = replace(node, indices=tuple(inside.get(index, index) for index in indices))
+            return map_children(node, lambda child: _unshadowed(child, inside, taken))
         case _:
             return map_children(node, lambda child: _unshadowed(child, bound, taken))
 

@@ -51,6 +51,8 @@ def _tokens(text: str) -> Iterator[Token]:
                 end += 1
             # Python normalises the names of keyword arguments, which must match these.
             yield Token("name", unicodedata.normalize("NFKC", text[start:end]), start)
+        elif text[start] == "#":
+            end = len(text) if (line_end := text.find("\n", start)) < 0 else line_end
         elif not text[start].isspace():
             number = _NUMBER.match(text, start)
             found = number or _SYMBOL.match(text, start)
@@ -76,6 +78,10 @@ class Reader:
     def peek(self, ahead: int = 0) -> Token:
         return self._tokens[min(self._place + ahead, len(self._tokens) - 1)]
 
+    def starts_line(self) -> bool:
+        """Return whether a line break comes between the token that was taken last and the next."""
+        return "\n" in self._text[self.peek(-1).position : self.peek().position]
+
     def take(self) -> Token:
         token = self.peek()
         self._place += 1
@@ -96,13 +102,18 @@ class Reader:
         return self.take()
 
     @contextmanager
-    def parentheses(self) -> Iterator[None]:
+    def deeper(self) -> Iterator[None]:
         if self._nesting == MAX_NESTING:
             raise self.error(self.peek(), f"parentheses are nested deeper than the limit of {MAX_NESTING}")
-        self.expect("(", "'('")
         self._nesting += 1
         yield
         self._nesting -= 1
+
+    @contextmanager
+    def parentheses(self) -> Iterator[None]:
+        with self.deeper():
+            self.expect("(", "'('")
+            yield
         self.expect(")", "an operator or ')'")
 
     def error(self, token: Token, problem: str) -> NotationError:

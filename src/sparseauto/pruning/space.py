@@ -16,7 +16,7 @@ from sparseauto.ir.complexity import Walked, walking
 from sparseauto.ir.restructuring import fresh_names, index_order
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.sections import Leaf, Section, with_producers
-from sparseauto.ir.start import Formats, formatted, starting_nest
+from sparseauto.ir.start import Formats, single_formula, starting_nest
 from sparseauto.ir.statements import Factors
 from sparseauto.ir.tree import Assign, Stmt, Where, nest, stages, target_of
 from sparseauto.notation.nodes import Access, Expression, Product, Sum, map_accesses
@@ -69,7 +69,7 @@ def schedules(expr: str, formats: Formats | None = None) -> Iterator[Schedule]:
 
     Orders of a product's factors, and of independent producers, do not count as different.
     """
-    space = Space(formatted(expr, formats))
+    space = Space(single_formula(expr, formats))
     return space.schedules(lambda state, _: ((c, (None,) * len(c.parts)) for c in space.choices(state)), None)
 
 

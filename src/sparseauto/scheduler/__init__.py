@@ -1,11 +1,5 @@
-"""The search for the quickest schedule of an expression on concrete operands, and its cost model."""
+"""The choice of a schedule for concrete operands: a direct plan, a search that improves on it, and costs."""
 
-from sparseauto.ir.schedule import Schedule
-from sparseauto.notation.nodes import Expression
-from sparseauto.scheduler.problem import Problem
-from sparseauto.scheduler.products import search
+from sparseauto.scheduler.choice import choose
 
-
-def choose(expression: Expression, problem: Problem, sparse: bool, count: int = 1) -> list[Schedule]:
-    """Return the `count` best schedules, best first. `sparse` says whether the result is."""
-    return [Schedule(expression, root) for root in search(expression, problem, sparse, count)]
+__all__ = ["choose"]

@@ -16,7 +16,6 @@ LOAD_OVERLAP = 0.95  # the share of the lesser of arithmetic and loads that the 
 MISS_OVERLAP = 0.25  # the same, of those two together and cache misses
 LOAD_SHARE = 0.7  # of the loads saved by a copy, those that were not hidden
 LATENCY = 4.0  # of one addition to a sum
-FUNCTION = 24  # operations in exp, log and the like
 LANE = 1.0  # operations that move a scalar into a vector for a function, and out again
 FOLD = 1.6  # operations that halve the lanes of a sum
 SPLIT_LOAD = 0.45  # extra loads for each load of a row that straddles cache lines

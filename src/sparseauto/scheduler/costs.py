@@ -6,16 +6,15 @@ import math
 from functools import cache
 from typing import NamedTuple
 
-from sparseauto.ir.iteration import is_assembled, keys, tail
+from sparseauto.ir.iteration import is_assembled, keys, owners, tail
 from sparseauto.ir.tree import Step
 from sparseauto.notation.nodes import Access, Call, Node, Product, accesses, children
+from sparseauto.notation.operators import FUNCTIONS
 from sparseauto.scheduler import constants as c
 from sparseauto.scheduler.estimates import Local, Projection, Statistics
 from sparseauto.scheduler.open_loops import Loop, Loops
 from sparseauto.scheduler.problem import Problem
 from sparseauto.scheduler.traffic import Traffic
-
-_CHEAP = {"abs", "conj", "leaky_relu", "relu", "sign", "square", "step"}
 
 
 class Reading(NamedTuple):
@@ -43,11 +42,12 @@ class Model:
         self.traffic = Traffic(self.statistics)
         self.varies = self.statistics.varies
         self.parts = cache(_parts)
+        self.singular: set[str] = set()  # the tensors that may be infinite although the operands are finite
         self._reading = cache(self._best_reading)
 
     def declare(self, temporary: Access, loop: Loop, sources: tuple[Access, ...], indices: set[str]) -> None:
         """Records a tensor made inside `loop` from factors with these sparse `sources` and `indices`."""
-        statistics = self.statistics
+        statistics, sources = self.statistics, owners(sources)
         outer = tuple(index for index in loop.order if index in indices and index in loop.opened)
         if loop.order:
             pieces = tuple(index for index in outer if index in loop.blocked)
@@ -104,7 +104,7 @@ class Model:
             if not isinstance(part, Access):
                 total += self._operations(loop, children(part))
             if isinstance(part, Call):
-                each, pieces = 1 if part.function in _CHEAP else c.FUNCTION, count(indices)
+                each, pieces = FUNCTIONS[part.function].operations, count(indices)
                 if loop.vector in indices:
                     total += each * pieces
                 else:

@@ -43,8 +43,9 @@ class Best:
 
 
 class Fusion:
-    def __init__(self, model: Model, count: int, exact: bool) -> None:
+    def __init__(self, model: Model, count: int, exact: bool, may_cut: bool = True) -> None:
         self.model, self.problem, self.count, self.exact = model, model.problem, count, exact
+        self.may_cut = may_cut
         self.nests = Nests(model)
         self.cuts, self.temporaries = Cuts(self.nests), Temporaries(model, exact)
         self.budget = math.inf
@@ -93,6 +94,8 @@ class Fusion:
 
         `owns_tile` says that `loop` is a tile which no cut has come after yet.
         """
+        if not self.may_cut:
+            return self.perfect(loop, task, fixed, limit, owns_tile)
         key = loop, task, fixed, plain, owns_tile
         searched, options = self._known.get(key, (0.0, []))
         if limit > searched and len(options) < self.count:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
-from sparseauto.ir.iteration import is_assembled, keys, required
+from sparseauto.ir.iteration import is_assembled, keys, owners, required
 from sparseauto.ir.statements import nested_sums, substitute
 from sparseauto.ir.tree import Assign, Forall, Step, Stmt
 from sparseauto.notation.nodes import Access, Node, Product, Sum, accesses, free_indices, map_accesses
@@ -51,7 +51,7 @@ class Nests:
 
     def _task(self, target: Access, factors: tuple[Node, ...]) -> Task:
         product = Product(factors)
-        needed = (*required(product), *([target.pattern_source] if target.pattern_source else []))
+        needed = owners((*required(product), *[target] * bool(target.pattern_source)))
         used = dict.fromkeys([*accesses(product), target])
         sparse = tuple(access for access in used if access.is_sparse)
         free = {*free_indices(product), *target.indices}
@@ -60,7 +60,7 @@ class Nests:
         dense = tuple(access for access in used if not access.is_sparse)
         sums = nested_sums(product)
         walked = {target, *needed, *accesses(Product(tuple(sums)))}
-        optional = tuple(access for access in sparse if access not in walked)
+        optional = tuple(access for access in sparse if access not in walked and access.owner not in needed)
         return Task(target, factors, indices, tuple(dict.fromkeys(needed)), sparse, optional, dense, sums)
 
     def open(self, loop: Loop, task: Task, spec: Spec, fixed: Access | None) -> Loop | None:
@@ -83,7 +83,9 @@ class Nests:
             return inner
         if inner.lead and (step is Step.VECTOR or inner.lead.name in self.model.statistics.locals):
             return None
-        rivals = [access for access in holders if access is not task.target and access not in task.optional]
+        rivals = owners(
+            access for access in holders if access is not task.target and access not in task.optional
+        )
         if step is Step.TILE:
             return None if inner.lead and len(rivals) > 1 else inner
         # Pieces side by side share one position in every level but the one that they walk.

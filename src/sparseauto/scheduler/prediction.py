@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from sparseauto.ir.iteration import is_assembled, keys
 from sparseauto.ir.partition import partition_of
+from sparseauto.ir.passes import local_tensors, passes
 from sparseauto.ir.tracking import tracked
-from sparseauto.ir.tree import Stmt, stages, target_of
+from sparseauto.ir.tree import Stmt, indices_of, stages, target_of
 from sparseauto.notation.nodes import Access
 from sparseauto.scheduler import constants as c
 from sparseauto.scheduler.costs import Model
@@ -37,25 +39,39 @@ class Prediction:
     sparse_bytes: float  # estimated, of assembled temporaries and of layouts made for each call
 
 
-def predict(root: Stmt, problem: Problem) -> Prediction:
-    model, nests = Model(problem), stages(tracked(root, problem.exact))
-    statistics = model.statistics
+def predict(root: Stmt, problem: Problem, results: Collection[str] = ()) -> Prediction:
+    """Return the costs of `root`. `results` names what it hands back, if that is not just its last tensor."""
+    root, problem = tracked(root, problem.exact), problem.knowing(indices_of(root))
+    model, nests, results = Model(problem), stages(root), results or [target_of(root).name]
+    statistics, local = model.statistics, local_tensors(root, results)
     for stage in nests:
         declare(model, stage, model.loops.root)
-    temporaries = [target_of(stage) for stage in nests[:-1]]
+    temporaries = [target for stage in nests if (target := target_of(stage)).name not in {*results, *local}]
     room = problem.memory_limit - sum(map(statistics.bytes, temporaries))
-    elapsed, bills, workloads, hashed = 0.0, [], {}, set[str]()
-    for stage in nests:
-        target, sharing = target_of(stage), partition_of(stage)
-        bills.append(bill := StageCost(model, stage, sharing.weighed))
-        if is_assembled(target) and model.is_hashed(target, own_keys(stage, sharing)):
-            hashed.add(target.name)
-        room -= bill.local_bytes * problem.threads
-        timed = timing(model, stage, sum(bill.cycles), room)
-        elapsed, room = elapsed + timed.cycles, room - timed.bytes
-        entries = statistics.distinct(target, keys(target)) if target.is_sparse else 0.0
-        weights = _weights(model, sharing.weighed, bill) if sharing.weighed else ()
-        workloads[target.name] = Workload(timed.threads, timed.chunks, weights, entries)
+    elapsed, bills, workloads, hashed = 0.0, list[StageCost](), {}, set[str]()
+    for group in passes(root):
+        own = [StageCost(model, stage, partition_of(stage).weighed) for stage in group]
+        room -= sum(bill.local_bytes for bill in own) * problem.threads
+        # The stages of a pass have the same threads and chunks: as few as any of them wants for all the work.
+        cycles = sum(sum(bill.cycles) for bill in own)
+        each = [
+            timing(model, stage, cycles, room / len(group))
+            for stage in group
+            if len(group) == 1 or target_of(stage).name not in local
+        ]
+        timed = min(each, key=lambda option: (option.threads, option.chunks))
+        elapsed, room = (
+            elapsed + max(option.cycles for option in each),
+            room - sum(option.bytes for option in each if timed.threads > 1 or len(group) == 1),
+        )
+        for stage, bill in zip(group, own, strict=True):
+            target, partition = target_of(stage), partition_of(stage)
+            if is_assembled(target) and model.is_hashed(target, own_keys(stage, partition)):
+                hashed.add(target.name)
+            entries = statistics.distinct(target, keys(target)) if target.is_sparse else 0.0
+            weights = _weights(model, partition.weighed, bill) if partition.weighed else ()
+            workloads[target.name] = Workload(timed.threads, timed.chunks, weights, entries)
+        bills += own
 
     packed, sparse_bytes = (
         set(),

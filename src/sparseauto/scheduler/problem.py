@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from sparseauto.formats import Format
 from sparseauto.machine import Machine
+from sparseauto.notation.nodes import unprimed
 
 
 class Pattern(Protocol):
@@ -47,8 +48,14 @@ class Problem:
     def volume(self, indices: Iterable[str]) -> float:
         volume = 1.0
         for index in indices:
-            volume *= self.extents.get(index) or 1
+            volume *= self.extents.get(index) or self.extents.get(unprimed(index)) or 1
         return volume
+
+    def knowing(self, indices: Iterable[str]) -> Problem:
+        """Return the problem that also has those of `indices` which the compiler made by adding primes."""
+        new = {index: self.extents[unprimed(index)] for index in indices if index != unprimed(index)}
+        widths = self.widths.union(index for index in new if unprimed(index) in self.widths)
+        return replace(self, extents={**self.extents, **new}, widths=widths) if new else self
 
     @property
     def entries(self) -> float:

@@ -1,4 +1,4 @@
-"""The search for concrete operands: which temporaries to compute whole, each in a stage of its own."""
+"""The search over one product: which temporaries to compute whole, each in a stage of its own."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 from sparseauto.errors import SizeError
-from sparseauto.ir.iteration import is_assembled, keys, required
+from sparseauto.ir.iteration import is_assembled, is_singular, keys, owners, required
 from sparseauto.ir.sparsity import sharing
 from sparseauto.ir.statements import (
     Factors,
@@ -20,7 +20,7 @@ from sparseauto.ir.statements import (
     temporary_names,
     union_nest,
 )
-from sparseauto.ir.tree import Assign, Forall, Step, Stmt, Where, map_branches, target_of
+from sparseauto.ir.tree import Assign, Forall, Step, Stmt, Where, map_branches, map_leaves, target_of
 from sparseauto.notation.nodes import Access, Expression, Product, Sum, map_accesses
 from sparseauto.scheduler.costs import Model
 from sparseauto.scheduler.cuts import MOST_FACTORS, Cut
@@ -36,56 +36,88 @@ WITHIN = 3.0  # runners-up are at most this many times as slow as the best
 
 
 def search(expression: Expression, problem: Problem, sparse: bool, count: int = 1) -> list[Stmt]:
-    """The `count` best schedules, best first. `sparse` is the result's kind."""
+    """Return the `count` best single trees for a formula, best first. `sparse` is the result's kind."""
     model, names = Model(problem), temporary_names(expression)
     options: list[Option] = []
     for statement in statements(expression, names, sparse):
-        found = _statement(model, statement, count)
+        found = searched(model, declared(model, statement), count)
+        if not found:
+            raise SizeError(f"no schedule for {statement.target.name} fits in {problem.memory_limit:,} bytes")
         options = sorted(joined(options, found, 0.0), key=lambda o: o.cycles)[:count] if options else found
     taken = set(model.statistics.formats)
     return [
-        _named(option.stmt, (name for name in temporary_names(expression) if name not in taken))
+        named(option.stmt, (name for name in temporary_names(expression) if name not in taken))
         for option in options
     ]
 
 
-def _statement(model: Model, statement: Statement, count: int) -> list[Option]:
-    def compressed(access: Access) -> Access:
-        return model.statistics.compressed(access, access.stored) if "c" in access.format.levels else access
+def searchable(model: Model, access: Access) -> Access:
+    """Return `access` in levels that can be searched.
 
-    # Lists of coordinates are no use for finding an entry. A nest that only walks one may take it up again.
-    terms = tuple(tuple(map_accesses(factor, compressed) for factor in term) for term in statement.terms)
-    problem, target, statement = model.problem, statement.target, replace(statement, terms=terms)
-    sources = tuple(required(Product(statement.terms[0])))
+    A nest that only walks a list may take that up again.
+    """
+    return model.statistics.compressed(access, access.stored) if "c" in access.format.levels else access
+
+
+def declared(model: Model, statement: Statement) -> Statement:
+    """Tell `model` of the target of `statement`, and return that with its operands in searchable levels."""
+    terms = tuple(
+        tuple(map_accesses(f, partial(searchable, model)) for f in term) for term in statement.terms
+    )
+    target, everything = statement.target, Product(tuple(itertools.chain(*terms)))
+    sources = (target.owner,) if target.pattern_source else tuple(required(Product(terms[0])))
     model.declare(target, model.loops.root, sources, set())
+    if statement.algebra != "sum" or is_singular(everything, model.singular):
+        model.singular.add(target.name)
+    return replace(statement, terms=terms)
+
+
+def perfect(model: Model, statement: Statement, count: int = 1) -> list[Option]:
+    """Return the best perfect loop nests for a statement without nested sums."""
     if len(statement.terms) > 1:
-        return [
-            Option(0.0, 0.0, union_nest(statement, "s" if problem.is_vast(target.stored[:1], 0) else "d"))
-        ]
-    exact = problem.exact or (target.is_sparse and len(sources) > 1)
-    options = Stages(model, 1, exact, len(sources)).search(target, statement.terms[0], math.inf)
-    if not options:
-        raise SizeError(
-            f"no schedule for {target.name} keeps its temporaries within {problem.memory_limit:,} bytes; "
-            "raise memory_limit, or pass sparse operands as sparseauto.tensor(...), which keeps other layouts"
-        )
+        first_level = "s" if model.problem.is_vast(statement.target.stored[:1], 0) else "d"
+        return [Option(0.0, 0.0, union_nest(statement, first_level))]
+    options = _stages(model, statement, count, may_cut=False).nests(statement.target, statement.terms[0])
+    return [
+        option._replace(stmt=map_leaves(option.stmt, partial(replace, algebra=statement.algebra)))
+        for option in options
+    ]
+
+
+def searched(
+    model: Model, statement: Statement, count: int, limit: float = math.inf, effort: float = EFFORT
+) -> list[Option]:
+    """Return the best fused nests for a sum that cost less than `limit`, as far as `effort` finds them."""
+    if len(statement.terms) > 1:
+        return perfect(model, statement)
+    target, [factors] = statement.target, statement.terms
+    options = _stages(model, statement, 1).search(target, factors, limit, effort)
     if count > 1:
-        more = Stages(model, count, exact, len(sources)).search(
-            target, statement.terms[0], WITHIN * options[0].cycles
-        )
-        options += [option for option in more if option.cycles > options[0].cycles][: count - 1]
+        best = options[0].cycles if options else limit
+        more = _stages(model, statement, count).search(target, factors, WITHIN * best, effort)
+        options += [option for option in more if option.cycles > best][: count - len(options)]
     return options
 
 
-class Stages:
-    def __init__(self, model: Model, count: int, exact: bool, sparse_factors: int) -> None:
-        self.model, self.problem, self.root = model, model.problem, model.loops.root
-        self.fusion = Fusion(model, count, exact)
-        self.may_share = not exact or sparse_factors == 1
-        self._known: dict[tuple[Task, bool], tuple[float, list[Option]]] = {}
+def _stages(model: Model, statement: Statement, count: int, may_cut: bool = True) -> Stages:
+    sources, target = len(owners(required(Product(statement.terms[0])))), statement.target
+    exact = model.problem.exact or (is_assembled(target) and sources > 1)
+    return Stages(Fusion(model, count, exact, may_cut), may_share=not exact or sources == 1)
 
-    def search(self, target: Access, factors: Factors, limit: float) -> list[Option]:
-        self.fusion.restart(MARGINS[0], EFFORT)
+
+class Stages:
+    def __init__(self, fusion: Fusion, may_share: bool) -> None:
+        self.fusion, self.may_share = fusion, may_share
+        self.model, self.problem, self.root = fusion.model, fusion.problem, fusion.model.loops.root
+        self._known: dict[tuple[Task, bool], tuple[float, list[Option]]] = {}
+        self._effort: float = EFFORT
+
+    def nests(self, target: Access, factors: Factors) -> list[Option]:
+        return self._stage(self.fusion.nests.task(target, factors), math.inf)
+
+    def search(self, target: Access, factors: Factors, limit: float, effort: float) -> list[Option]:
+        self._effort = effort
+        self.fusion.restart(MARGINS[0], effort)
         return self._greedy(self.fusion.nests.task(target, factors), limit, refine=True)
 
     def _greedy(self, task: Task, limit: float, refine: bool) -> list[Option]:
@@ -98,9 +130,9 @@ class Stages:
         ]
         if len(task.factors) > 2 or cuts:
             cut = cuts[0] if cuts else min(self.fusion.cuts.pairs(task), key=partial(self._growth, task))
-            temporary = min(self.fusion.temporaries.of(self.root, task, cut), key=self.model.statistics.bytes)
-            size = self.model.statistics.bytes(temporary)
-            if size <= self.problem.memory_limit:
+            layouts = self.fusion.temporaries.of(self.root, task, cut)
+            temporary = min(layouts, key=self.model.statistics.bytes, default=None)
+            if temporary and (size := self.model.statistics.bytes(temporary)) <= self.problem.memory_limit:
                 producers = self._stage(self.fusion.nests.task(temporary, cut.part), limit)
                 if producers:
                     rest = self._consumer(task, cut, producers)
@@ -109,7 +141,7 @@ class Stages:
             best.offer(self._stage(task, limit))
         if refine and is_small:
             for margin in MARGINS:
-                self.fusion.restart(margin, EFFORT * math.sqrt(self.fusion.count))
+                self.fusion.restart(margin, self._effort * math.sqrt(self.fusion.count))
                 self._known.clear()
                 best.offer(self._program(task, best.limit))
                 if self.fusion.is_spent:
@@ -119,7 +151,7 @@ class Stages:
     def _growth(self, task: Task, cut: Cut) -> float:
         """The bytes that contracting a pair adds, with a little for its work."""
         statistics = self.model.statistics
-        made = min(map(statistics.bytes, self.fusion.temporaries.of(self.root, task, cut)))
+        made = min(map(statistics.bytes, self.fusion.temporaries.of(self.root, task, cut)), default=math.inf)
         work = self.fusion.cuts.work(tuple(required(Product(cut.part))), cut.varying, frozenset())
         return made - sum(map(statistics.bytes, self.model.parts(cut.part))) + work
 
@@ -156,7 +188,9 @@ class Stages:
         if limit > searched and len(options) < self.fusion.count:
             best, threads = self.fusion.best(limit), self.problem.threads
             shared = self._shared(task)
-            fixed = shared.target.pattern_source
+            fixed = next(
+                (access.pattern_source for access in reversed(shared.sparse) if access.pattern_source), None
+            )
 
             def offer(found: list[Option]) -> None:
                 for cycles, size, stmt in found:
@@ -164,7 +198,9 @@ class Stages:
                     best.offer([Option(timed.cycles, size + timed.bytes, stmt)])
 
             long = [index for index in shared.indices if index not in self.problem.widths]
-            for index, step in itertools.product(long or shared.indices[:1], (Step.ONE, Step.TILE)):
+            # Without cuts, the perfect nests below have every order, and only a dense one gains from tiles.
+            steps = (Step.ONE, Step.TILE) if self.fusion.may_cut else (Step.TILE,) * (not shared.sparse)
+            for index, step in itertools.product(long or shared.indices[:1], steps):
                 is_first = index == shared.indices[0] and step is Step.ONE
                 if is_first or not (
                     self.fusion.is_spent or (step is Step.TILE and is_assembled(shared.target))
@@ -178,7 +214,8 @@ class Stages:
 
     def _shared(self, task: Task) -> Task:
         """`task` with its sparse target on the pattern of its only sparse factor, if it has just one."""
-        if not task.target.is_sparse or len(task.needed) != 1 or not self.may_share:
+        is_settled = any(access.pattern_source for access in task.sparse)
+        if not task.target.is_sparse or is_settled or len(task.needed) != 1 or not self.may_share:
             return task
         [source], pattern = task.needed, keys(task.target)
         laid = source
@@ -191,7 +228,7 @@ class Stages:
         return self.fusion.nests.task(sharing(task.target, (laid,)), factors)
 
 
-def _named(root: Stmt, names: Iterator[str]) -> Stmt:
+def named(root: Stmt, names: Iterator[str]) -> Stmt:
     """`root` with the search's temporaries called T1, T2, ... in the order in which they are made."""
 
     def visit(stmt: Stmt, known: dict[str, str]) -> Stmt:
@@ -200,8 +237,8 @@ def _named(root: Stmt, names: Iterator[str]) -> Stmt:
             return replace(access, name=known.get(access.name, access.name), pattern_source=shares)
 
         match stmt:
-            case Assign(target, factors):
-                return Assign(renamed(target), tuple(map_accesses(factor, renamed) for factor in factors))
+            case Assign(target):
+                return replace(stmt.reading(renamed), target=renamed(target))
             case Forall(lead=str(lead)):
                 stmt = replace(stmt, lead=known.get(lead, lead))
             case Where(producer=producer) if (old := target_of(producer).name).startswith("#"):
