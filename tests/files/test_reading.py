@@ -265,9 +265,12 @@ def test_a_failed_download_is_named(read, name, content, message):
 
 
 @pytest.mark.parametrize("order", ["rows", "columns", "none"])
-@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric"])
+@pytest.mark.parametrize(
+    "kind", ["real general", "real symmetric", "real skew-symmetric", "pattern symmetric"]
+)
 @pytest.mark.parametrize("has_compiler", [True, False])
-def test_a_large_matrix_in_any_order(read, monkeypatch, order, symmetry, has_compiler):
+def test_a_large_matrix_in_any_order(read, monkeypatch, order, kind, has_compiler):
+    field, symmetry = kind.split()
     monkeypatch.setattr(lines, "_PASSAGE", 4096)
     monkeypatch.setattr("sparseauto.files.csr._ENTRIES_FOR_A_THREAD", 100)
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
@@ -278,8 +281,10 @@ def test_a_large_matrix_in_any_order(read, monkeypatch, order, symmetry, has_com
     if symmetry != "general":
         entries = entries[entries[:, 0] >= entries[:, 1] + (symmetry != "symmetric")]
     keys = {"rows": entries.T[1::-1], "columns": entries.T[:2], "none": entries.T[2:]}[order]
-    body = "\n".join(f"{i} {j} {value / 4}" for i, j, value in entries[np.lexsort(keys)])
-    content = market(f"matrix coordinate real {symmetry}", f"210 210 {len(entries)}\n{body}")
+    body = "\n".join(
+        f"{i} {j}" + f" {value / 4}" * (field == "real") for i, j, value in entries[np.lexsort(keys)]
+    )
+    content = market(f"matrix coordinate {kind}", f"210 210 {len(entries)}\n{body}")
     found, expected = read("a.mtx", content).to_scipy(), scipy.io.mmread(io.StringIO(content)).tocsr()
     for part in ("indptr", "indices", "data"):
         np.testing.assert_array_equal(getattr(found, part), getattr(expected, part))

@@ -26,6 +26,7 @@ PATTERN = [[0, 1, 0], [0, 0, 1], [0, 0, 0]]
         ("a.csv", ",,a,b\nx,1,0.5,2.5\nx,2,2.5,1500\n", TABLE),
         ("a.csv", ",Unnamed: 0,a,b\n0,0,0.5,2.5\n1,1,2.5,1500\n", TABLE),
         ("a.txt", "\t0\t1\n0\t0.5\t2.5\n1\t2.5\t1500\n", TABLE),
+        ("a.tsv", "room\ta\tb\nRoom 101\t0.5\t2.5\nRoom 102\t2.5\t1500\n", TABLE),
         ("a.txt", ",a,b\n0,1,2\n1,3,4\n", [[1, 2], [3, 4]]),
         ("a.csv", ",0\n0,1.5\n1,2.5\n", [[1.5], [2.5]]),
         ("a.csv", ",a,b\n0,True,False\n", [[1, 0]]),
@@ -90,7 +91,8 @@ def test_the_numbers_alone_are_read(read, name, content, expected):
         ("a.tns", "1 1 1.234\n2 2 1,5\n", "line 1: .* decimals or thousands"),
         ("a.csv", "1;2,5\n1.5;1\n", "is not a number with a decimal"),
         ("a.csv", "x\n1,5\n2,5\n", "line 1: the header does not match"),
-        ("a.csv", "a,b,c\n1,x,3\n", "line 2: column 'b' holds text"),
+        ("a.csv", "1,x,3\n", "line 1: expected numbers, but found 'x'"),
+        ("a.csv", "gene,a,b\nTP53,about 1,2\nMYC,3,4\n", "line 2: .* has text among its fields"),
         ("a.edges", "0 1 {'weight': 'heavy'}\n", "line 1: 'heavy' is not a number"),
         ("a.edges", "0 1 {}\n1 2 {'weight': 2\n", "line 2"),
     ],
@@ -145,9 +147,17 @@ def test_a_doubtful_first_line_is_settled_by_header(read, name, content, entries
     assert {header: read(name, content, header=header).nnz for header in settled} == settled
 
 
-def test_a_weight_is_not_guessed_silently(read):
-    with pytest.warns(UserWarning, match="no column is named weight"):
-        assert read("a.csv", "from,to,miles,fare\n0,1,5,6\n1,2,7,8\n").to_numpy().tolist() == PATTERN
+@pytest.mark.parametrize(
+    ("content", "message", "expected"),
+    [
+        ("from,to,miles,fare\n0,1,5,6\n1,2,7,8\n", "no column is named weight", PATTERN),
+        (",a,kind,b\n0,0.5,x,2.5\n1,2.5,y,1500\n", "text are left out: 'kind'", TABLE),
+        ("name,a,b\nx,0.5,2.5\nTotal,2.5,1500\n\n", "line 3: .* row of totals", TABLE),
+    ],
+)
+def test_a_choice_among_columns_or_rows_is_not_silent(read, content, message, expected):
+    with pytest.warns(UserWarning, match=message):
+        assert read("a.csv", content).to_numpy().tolist() == expected
 
 
 @pytest.mark.parametrize("separator", [",", "\t", ";"])

@@ -6,7 +6,7 @@
 /* Laid out as `csr.py` packs it. */
 typedef struct {
   const int32_t *rows, *columns;
-  const uint64_t *values;
+  const uint64_t *values; /* NULL for a pattern */
   int64_t begin, end, mirror; /* With `mirror`, an entry off the diagonal also stands for its image. */
   int32_t *places;            /* for each row: this stretch's count, and later where its next entry goes */
   int32_t *sorted_columns;
@@ -27,28 +27,23 @@ int sa_count(const Stretch *restrict stretch) {
   return ascend;
 }
 
-static inline void place(const Stretch *restrict stretch, int32_t row, int32_t column, uint64_t value) {
+static inline void place(const Stretch *restrict stretch, int32_t row, int32_t column, int64_t entry) {
   const int32_t to = stretch->places[row]++;
   stretch->sorted_columns[to] = column;
-  stretch->sorted_values[to] = value;
-}
-
-static inline void prefetch(const Stretch *restrict stretch, int32_t row) {
-  __builtin_prefetch(stretch->sorted_columns + stretch->places[row], 1);
-  __builtin_prefetch(stretch->sorted_values + stretch->places[row], 1);
+  if (stretch->values) stretch->sorted_values[to] = stretch->values[entry];
 }
 
 int sa_place(const Stretch *restrict stretch) {
   const int32_t *const rows = stretch->rows, *const columns = stretch->columns;
   for (int64_t entry = stretch->begin; entry < stretch->end; entry++) {
     if (entry + 2 * AHEAD < stretch->end) {
+      const int32_t soon = stretch->places[rows[entry + AHEAD]];
       __builtin_prefetch(stretch->places + rows[entry + 2 * AHEAD], 1);
-      prefetch(stretch, rows[entry + AHEAD]);
-      if (stretch->mirror) prefetch(stretch, columns[entry + AHEAD]);
+      __builtin_prefetch(stretch->sorted_columns + soon, 1);
+      if (stretch->values) __builtin_prefetch(stretch->sorted_values + soon, 1);
     }
-    place(stretch, rows[entry], columns[entry], stretch->values[entry]);
-    if (stretch->mirror && rows[entry] != columns[entry])
-      place(stretch, columns[entry], rows[entry], stretch->values[entry]);
+    place(stretch, rows[entry], columns[entry], entry);
+    if (stretch->mirror && rows[entry] != columns[entry]) place(stretch, columns[entry], rows[entry], entry);
   }
   return 0;
 }

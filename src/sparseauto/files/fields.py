@@ -127,7 +127,7 @@ def detect_dialect(lines: Sequence[Line], *, tabs: bool = False) -> Dialect:
         strays = [field for field in fields if not is_any_number(field)]
         return sum(map(str.isdigit, "".join(strays)))
 
-    separator = min([*separators, None], key=stray_digits)
+    separator = min(separators if "\t" in separators else [*separators, None], key=stray_digits)
     if separator == "," and '"' not in sample:
         return Dialect(",", is_mark_proved=_proves_point(sample.replace(",", " ")), attributes=attributes)
     marked = [field for text in texts for field in Dialect(separator).cells(text) if re.search("[,.]", field)]

@@ -30,6 +30,7 @@ _BLANKS = b' \t\n,;"'
 # Runs of lines without content are passed over at once, so that time follows the entries.
 _NO_CONTENT = re.compile(rb"(?:[ \t]*+(?:%%|//|%s)[^\n]*+\n|[%s]*\n)*+" % (_HASH.encode(), _BLANKS))
 _NO_TEXT = re.compile(rb"(?:[%s]*\n)?" % _BLANKS)
+_SOME_LINES = re.compile(rb".*\n(?:[0-9].{0,200}\n){0,50}")
 _MARKED_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -59,10 +60,11 @@ class Passage(NamedTuple):
         number, data, start = self.first_line, self.data, len(self.data) if self.is_blank else 0
         while (run := skipped.match(data, start)) and run.end() < len(data):
             number += data.count(b"\n", start, run.end())
-            start = data.index(b"\n", run.end()) + 1
+            start = _SOME_LINES.match(data, run.end()).end()  # type: ignore[union-attr]
             # Only digits matter, so a comment in a legacy code page may decode to anything.
-            yield Line(number, data[run.end() : start - 1].decode(errors="replace"))
-            number += 1
+            texts = data[run.end() : start - 1].decode(errors="replace").split("\n")
+            yield from map(Line, itertools.count(number), texts)
+            number += len(texts)
 
     def content(self) -> Iterator[Line]:
         return filter(None, map(_content, self.lines(_NO_CONTENT)))
@@ -75,6 +77,7 @@ class Text:
         self.source = source
         self.head: list[Line] = []
         self.comments: list[Line] = []
+        self.latest = Passage(1, 0, b"")  # the passage that was read last
         # Most heads lie in the first passage. Then the body is read on from there, and not read again.
         self._begun: Iterator[Passage] | None = None
         passages, size = self._from_the_top(), 0
@@ -116,7 +119,9 @@ class Text:
 
     def _from_the_top(self) -> Iterator[Passage]:
         number, rest = 1, bytearray()
-        for data in self._decoded():
+        for data in itertools.chain(self._decoded(), [None]):
+            if data is None:
+                data = b"\n" * bool(rest)  # The last line may lack its end.
             end = data.rfind(b"\n") + 1
             if len(rest) + (data.find(b"\n") if end else len(data)) > MAX_LINE:
                 raise self.error(number, f"the line is longer than the limit of {MAX_LINE >> 20} MiB")
@@ -125,10 +130,9 @@ class Text:
                 continue
             data, rest = b"".join([rest, memoryview(data)[:end]]), bytearray(data[end:])
             count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
-            yield Passage(number, count, data)
+            self.latest = Passage(number, count, data)
+            yield self.latest
             number += count
-        if rest:
-            yield Passage(number, 1, bytes(rest) + b"\n")
 
     def _decoded(self) -> Iterator[bytes]:
         start = self.source.peek(4)

@@ -168,5 +168,5 @@ def _read_listing(listing: Listing, options: ReadOptions, format: str | Format |
     stored = joined(listing.body, list(settled.entries(pieces)))
     del pieces
     check_symmetry(listing, stored)
-    matrix = as_csr(settled.shape, stored, listing.symmetry, format)
+    matrix = as_csr(settled.shape, stored, listing, format)
     return Entries(settled.shape, *mirrored(stored, listing.symmetry)) if matrix is None else matrix

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 
@@ -23,6 +24,17 @@ def read_rows(body: Body, declared: int = 0) -> Iterator[Rows]:
             yield piece
         elif not piece.is_blank:
             yield read_with_numpy(body, piece) or read_lines(body, list(piece.content()))
+    if body.ignored:
+        _question_totals(body)
+
+
+def _question_totals(body: Body) -> None:
+    """Warn of a last row that is labelled as a spreadsheet's totals, since it is read like any other."""
+    first_line, _, data = body.text.latest
+    above, _, last = data.rstrip(b' \t\n,;"').rpartition(b"\n")
+    if re.search(rb'(?i)(^|[,;\t])"?(grand )?(totals?|sum)\b', last):
+        line = first_line + above.count(b"\n") + bool(above)
+        body.text.warn(line, "this looks like a row of totals, but is read as data; delete it if it is one")
 
 
 def read_with_numpy(body: Body, passage: Passage) -> Rows | None:

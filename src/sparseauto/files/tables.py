@@ -6,7 +6,7 @@ import re
 
 from sparseauto.files.body import Body
 from sparseauto.files.columns import Table, find_table
-from sparseauto.files.fields import NAMED_NODES, Dialect, is_name, is_natural, naturals, shown
+from sparseauto.files.fields import NAMED_NODES, Dialect, is_any_number, is_natural, naturals, shown
 from sparseauto.files.headings import end_columns, leading_headings, named_entry, refuse_entries_among
 from sparseauto.files.lines import Line, Text
 from sparseauto.files.listing import Doubt, Listing, ReadOptions
@@ -103,36 +103,46 @@ def _weight_column(table: Table, others: list[int]) -> list[int]:
 
 
 def _dense_table(table: Table, *, is_settled: bool) -> Array:
-    text, first = table.text, table.lines[0]
-    columns, worded = table.data, [column for column in table.data if table.is_text(column)]
-    if worded == columns[:1] and len(columns) > 1 and not table.labels:
-        columns = columns[1:]
-        if not table.names and not is_settled:
-            message = "the first column is skipped as row labels, and this line is read as data; "
-            text.warn(
-                first.number, message + "pass header=True if it is a header, or header=False if it is not"
-            )
-    elif worded:
-        name = shown(table.names[worded[-1]]) if table.names else worded[-1] + 1
-        message = f"column {name} holds text such as {shown(table.rows[0][worded[-1]])}; leave it out. "
-        raise text.error(first.number, message + f"In an edge list, {NAMED_NODES}")
-    if not columns:
-        raise text.error(first.number, "the table has row labels, but no numbers")
     if not is_settled:
-        _refuse_labelled_rows(table, table.headings[: -1 if table.names else None])
-    body = table.body(0, columns)
+        _refuse_rows_as_titles(table)
+    body = table.body(0, _numeric_columns(table, is_settled=is_settled))
     values = joined(body, gather(body)).values.reshape(-1, body.width)
     if not is_settled and not table.names and len(values) > 1:
-        _question_first_row(table, first, values.shape)
+        _question_first_row(table, table.lines[0], values.shape)
     return values
 
 
-def _refuse_labelled_rows(table: Table, titles: list[Line]) -> None:
-    """Refuse to drop, as titles, rows that end in numbers like those below them."""
-    for line in titles:
-        fields = table.dialect.split(line.text)
-        if len(fields) == len(table.filled) and not is_name(fields[-1]):
-            raise named_entry(table.text, line)
+def _numeric_columns(table: Table, *, is_settled: bool) -> list[int]:
+    """Leave out the columns of text: silently if they are plainly the row labels, or else with a warning."""
+    text, first, columns = table.text, table.lines[0], table.data
+    worded = [column for column in columns if table.is_text(column)]
+    are_labels = worded == columns[:1] and not table.labels
+    if worded[:2] == columns[:2] or (worded and not table.names and not are_labels):
+        found = shown(table.rows[0][worded[-1]]) if worded else "row labels"
+        message = f"expected numbers, but found {found}; leave out columns of text. In an edge list, "
+        raise text.error(first.number, message + NAMED_NODES)
+    if worded and not are_labels:
+        names = ", ".join(shown(table.names[column]) for column in worded[:5])
+        text.warn(first.number, f"columns of text are left out: {names}")
+    elif worded and not is_settled and (not table.names or any(map(is_any_number, table.names))):
+        line = table.headings[-1] if table.names else first
+        role = "a header" if table.names else "data"
+        message = f"the first column is skipped as row labels, and this line is read as {role}"
+        text.warn(line.number, message + "; pass header=True or False to say whether it is a header")
+    return [column for column in columns if column not in worded]
+
+
+def _refuse_rows_as_titles(table: Table) -> None:
+    """Refuse to drop rows with text in them: above the numbers, only the header is as wide as they are."""
+    rows = {line: list(filter(None, table.dialect.cells(line.text))) for line in table.headings}
+    wide = [line for line, fields in rows.items() if len(fields) >= max(len(table.data), 2)]
+    if table.dialect.separator is None:  # A title may have any number of words.
+        wide = [line for line in wide if len(rows[line]) == len(table.filled)]
+    if len(wide) > 1 and (table.dialect.separator or any(is_any_number(rows[line][-1]) for line in wide)):
+        message = (
+            f"{shown(wide[1].text)} has text among its fields; correct it, or pass header=True to skip it. "
+        )
+        raise table.text.error(wide[1].number, f"{message}In an edge list, {NAMED_NODES}")
 
 
 def _question_first_row(table: Table, first: Line, shape: tuple[int, ...]) -> None:
