@@ -71,6 +71,6 @@ def build(binding: Binding, problem: Problem, schedule: Schedule) -> Compiled:
     problem = problem.knowing(indices_of(tree))
     prediction = predict(tree, problem, [result.access.name for result in binding.results])
     spec = specialisation(binding, problem, prediction)
-    kernel = lower_program(tree, spec)  # lower
+    kernel = lower_program(tree, spec, show(binding.expression))  # lower
     code = library.load_parts(kernel.prelude, kernel.parts)  # compile
     return Compiled(schedule, tree, problem, prediction, spec, kernel, code)

@@ -20,6 +20,8 @@ STAGES = [
     "storage",
     "scheduler",
     "pruning",
+    "loops",
+    "codegen",
     "lowering",
     "runtime",
     "files",

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparseauto.api.options import Options
+from sparseauto.codegen.elementwise import supports
 from sparseauto.errors import OperandError, OperandTypeError
-from sparseauto.lowering.functions import supports
 from sparseauto.notation.nodes import (
     COORDINATE,
     Access,

@@ -19,6 +19,7 @@ from sparseauto.scheduler.problem import Problem
 from sparseauto.scheduler.summary import Summary
 
 _MANY_ENTRIES = 2**27  # estimated; beyond this a temporary may need 64-bit positions
+_LONG_SUM = 2**20  # terms
 
 Widths = tuple[tuple[str, int], ...]  # the extents that are compiled in, by index
 
@@ -94,6 +95,7 @@ def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -
     wide = {name for name, given in inputs.items() if given.is_wide}
     is_large = any(extent >= 2**31 - 1 for extent in binding.extents.values())
     wide |= {name for name, load in prediction.workloads.items() if is_large or load.entries > _MANY_ENTRIES}
+    slices = (given.entries for given in inputs.values() if given.format.ndim > 2)
     return Specialisation(
         dtype=problem.dtype,
         vector_bytes=problem.machine.vector_bytes,
@@ -107,4 +109,5 @@ def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -
         vast=frozenset(index for index in problem.extents if problem.is_vast([index])),
         hashed=prediction.hashed,
         exact=problem.exact,
+        long_sums=max([0, *binding.extents.values(), *slices]) >= _LONG_SUM,
     )

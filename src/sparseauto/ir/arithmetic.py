@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -43,3 +44,21 @@ def expanded_power(base: Node, exponent: complex, dtype: np.dtype[Any]) -> Node 
     half = expanded_power(base, count // 2, dtype)
     assert half
     return Product((call("square", half), base)) if count % 2 else call("square", half)
+
+
+def multiplication_order(
+    varying: Sequence[Set[str]], pieces: Mapping[str, float], vector: str | None
+) -> list[int]:
+    """Return the cheapest order in which to multiply factors that vary with the given indices.
+
+    `pieces` counts the iterations, or vectors along `vector`, that run side by side for each index.
+    """
+    blocked = [indices & pieces.keys() for indices in varying]
+
+    def copies(numbers: Sequence[int]) -> float:
+        return math.prod(pieces[index] for index in set[str]().union(*(blocked[n] for n in numbers)))
+
+    # A partial product is made once for each piece that it varies with. The last is fused with the sum.
+    scalars_first = sorted(range(len(blocked)), key=lambda n: (vector in blocked[n], len(blocked[n])))
+    orders = scalars_first, sorted(scalars_first, key=lambda n: copies([n]))
+    return min(orders, key=lambda order: sum(copies(order[:size]) for size in range(2, len(order))))

@@ -28,6 +28,7 @@ class Specialisation:
     vast: frozenset[str] = frozenset()  # indices too long for an array of that length
     hashed: frozenset[str] = frozenset()  # assembled tensors whose workspace is a hash table
     exact: bool = False  # temporaries keep their pattern even when the result is dense
+    long_sums: bool = True  # some sum may have a million terms
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,11 +99,16 @@ class Stage:
 class Kernel:
     """The C for a whole schedule. The prelude followed by any of the parts compiles by itself."""
 
-    prelude: str
+    title: str  # a comment with the formula and its loop nest
+    definitions: tuple[str, ...]  # of the types, helpers and element-wise functions that the parts use
     parts: tuple[str, ...]  # one for each stage, then one with the functions that fill and merge
     stages: tuple[Stage, ...]
     searches: bool  # whether it looks coordinates up, and so relies on their order
 
     @property
+    def prelude(self) -> str:
+        return "\n".join(self.definitions)
+
+    @property
     def source(self) -> str:
-        return "\n\n".join((self.prelude, *self.parts)) + "\n"
+        return "\n\n".join((self.title, self.prelude, *self.parts)) + "\n"

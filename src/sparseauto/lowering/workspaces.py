@@ -5,185 +5,222 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 from sparseauto.ir.iteration import keys, tail
-from sparseauto.lowering.code import horner
-from sparseauto.lowering.function import Function
+from sparseauto.loops.context import identity
+from sparseauto.loops.expressions import (
+    FLAG,
+    INDEX,
+    ZERO,
+    Apply,
+    Expr,
+    Number,
+    Pointer,
+    Type,
+    Variable,
+    flag,
+    plus,
+    times,
+)
+from sparseauto.loops.instructions import Allocate, For, If, Invoke, Jump, Let, Write
+from sparseauto.lowering.builder import Builder
 from sparseauto.lowering.kernel import Buffer
 from sparseauto.notation.nodes import Access
+from sparseauto.notation.operators import ALGEBRAS
 
-Entry = tuple[str, ...]
+Entry = tuple[Expr, ...]
+
+FAILED = Variable("failed", FLAG)
 
 
 class Workspace(ABC):
     """Entries are told apart by `own`, the last keys of `access`; each holds a dense block of values."""
 
-    values: str
-    count: str
+    kind: str  # the C structure that holds its state, and the start of its helpers' names
+    values: str  # the name of the array of values
 
-    def __init__(self, out: Function, access: Access, own: tuple[str, ...], algebra: str) -> None:
-        self.out, self.access, self.own = out, access, own
-        self.identity = out.numbers.identity(algebra)
-        self.name = out.fresh(f"{out.label(access)}_space")
-        self.block = " * ".join(map(out.extent, tail(access))) or "1"
-
-    @abstractmethod
-    def touch(self, entry: Entry) -> str:
-        """The position of `entry`, which is made, with zero values, if it is new."""
+    def __init__(self, out: Builder, access: Access, own: tuple[str, ...], algebra: str) -> None:
+        self.out, self.inputs, self.access, self.own = out, out.inputs, access, own
+        self.identity, self.width = identity(algebra), Number(len(own))
+        self.state = out.fresh(f"{out.inputs.label(access)}_space", Type(self.kind))
+        self.declaration = Let(self.state, Number(0, self.state.type), is_mutable=True)
+        self.count = Variable(f"{self.state.name}.count")
+        self.block = ZERO if out.counting else times(*map(out.inputs.extent, tail(access)))
 
     @abstractmethod
-    def flush(self, start: str) -> None:
-        """Writes the entries, in order, to the target from position `start` on, and forgets them."""
+    def touch(self, entry: Entry) -> Expr:
+        """Return the position of `entry`. If it is new, it is made, with the identity as its values."""
 
     @abstractmethod
-    def clear(self) -> None: ...
+    def flush(self, start: Expr) -> None:
+        """Write the entries, in order, to the target from position `start` on, and forget them."""
 
-    def find(self, entry: Entry) -> tuple[str, str]:
-        """The position of `entry`, and the condition that it exists."""
+    @abstractmethod
+    def clear(self) -> None:
+        """Forget the entries."""
+
+    def find(self, entry: Entry) -> tuple[Expr, Expr]:
+        """Return the position of `entry`, and the condition that it exists."""
         raise NotImplementedError
 
-    def entry(self, number: str) -> tuple[str, str]:
-        """The coordinate and position of the entry that came `number`th, in a workspace with one key."""
+    def entry(self, number: Expr) -> tuple[Expr, Expr]:
+        """Return the coordinate and position of the entry that came `number`th, where there is one key."""
         raise NotImplementedError
+
+    def _call(self, action: str, *arguments: Expr, result: Variable | None = None) -> Invoke:
+        return Invoke(result, f"{self.kind}_{action}", (self.state,), arguments)
+
+    def _ask(self, question: str, type: Type, *arguments: Expr) -> Expr:
+        address = Apply("address", (self.state,), Type(f"{self.kind} *"))
+        return Apply(f"{self.kind}_{question}", (address, *arguments), type)
 
     def _own(self, entry: Entry) -> Entry:
         return entry[len(entry) - len(self.own) :]
 
-    def _crd(self, index: str) -> str:
-        return self.out.index_array(self.access, "crd", keys(self.access).index(index))
+    def _key(self, entry: Entry) -> Expr:
+        return Apply("key", self._own(entry), Type("int64_t *"))
+
+    def _crd(self, index: str) -> Pointer:
+        return self.inputs.index_array(self.access, "crd", keys(self.access).index(index), is_constant=False)
+
+    def _blocks(self, name: str) -> Pointer:
+        return Pointer(name, "real", (ZERO, self.block))
 
 
-class Table(Workspace):
+class DenseTable(Workspace):
     """An array with a place for every possible entry."""
 
-    def __init__(self, out: Function, access: Access, own: tuple[str, ...], algebra: str) -> None:
+    kind = "table"
+
+    def __init__(self, out: Builder, access: Access, own: tuple[str, ...], algebra: str) -> None:
         super().__init__(out, access, own, algebra)
-        out.unit.headers.add("table.h")
-        label, size = out.label(access), out.numbers.dtype.itemsize
-        self.count, self._size = f"{self.name}.count", " * ".join(map(out.extent, own))
-        self.values = out.scratch(Buffer(f"{label}_values", size, own + tail(access), zeroed=True), "real")
-        stamps = out.scratch(Buffer(f"{label}_stamps", 4, own, zeroed=True), "uint32_t")
-        listed = out.scratch(Buffer(f"{label}_list", 4, own), "int32_t")
-        if self.identity != "0":
+        inputs, label = self.inputs, self.inputs.label(access)
+        self._size, self._label = times(*map(inputs.extent, own)), label
+        values = Buffer(f"{label}_values", out.spec.dtype.itemsize, own + tail(access), zeroed=True)
+        flat = inputs.scratch(values, "real")
+        stamps = inputs.scratch(Buffer(f"{label}_stamps", 4, own, zeroed=True), "uint32_t")
+        self.values, self._list = flat.name, inputs.scratch(Buffer(f"{label}_list", 4, own), "int32_t")
+        if ALGEBRAS[algebra].identity:
             # Scratch memory starts at zero, and so does the epoch that is kept after the stamps.
-            every = f"for (int64_t e = 0; e < {self._size} * {self.block}; e++)"
-            out.opening.line(f"if (!{stamps}[{self._size}]) {every} {self.values}[e] = {self.identity};")
-        out.opening.line(f"table {self.name} = table_open({stamps}, {listed}, {self._size});")
-        out.closing.append(f"table_close(&{self.name});")
+            each, size = out.fresh("e"), times(*map(inputs.extent, values.indices))
+            fill = For(each, ZERO, size, (Write(flat[each], self.identity),))
+            out.opening.append(If(flag("==", stamps[self._size], ZERO), (fill,)))
+        out.opening += [self.declaration, self._call("open", stamps, self._list, self._size)]
+        out.cleanup.append(self._call("close"))
 
-    def _key(self, entry: Entry) -> str:
-        return horner("0", list(zip(map(self.out.extent, self.own), self._own(entry), strict=True)))
+    def _place(self, entry: Entry) -> Expr:
+        place: Expr = ZERO
+        for index, coordinate in zip(self.own, self._own(entry), strict=True):
+            place = plus(times(place, self.inputs.extent(index)), coordinate)
+        return self.out.let("key", place)
 
-    def touch(self, entry: Entry) -> str:
-        key = self.out.integer("key", self._key(entry))
+    def touch(self, entry: Entry) -> Expr:
         # The count of a result's entries needs no list of them.
-        listed = not self.out.counting or self.own == keys(self.access)
-        self.out.code.line(f"table_touch(&{self.name}, {key}, {int(listed)});")
+        key, is_listed = self._place(entry), not self.out.counting or self.own == keys(self.access)
+        self.out.emit(Invoke(None, "table_touch", (self.state,), (key, Number(int(is_listed)))))
         return key
 
-    def find(self, entry: Entry) -> tuple[str, str]:
-        key = self.out.integer("key", self._key(entry))
-        return key, f"table_has(&{self.name}, {key})"
+    def find(self, entry: Entry) -> tuple[Expr, Expr]:
+        key = self._place(entry)
+        return key, self.out.let("found", self._ask("has", FLAG, key))
 
-    def entry(self, number: str) -> tuple[str, str]:
-        return (f"(int64_t){self.name}.list[{number}]",) * 2
+    def entry(self, number: Expr) -> tuple[Expr, Expr]:
+        listed = Pointer(f"{self.state.name}.list", "int32_t", (ZERO,))[number]
+        return listed, listed
 
     def clear(self) -> None:
-        if not self.out.counting:
-            with self.out.code.block(f"for (int64_t e = 0; e < {self.count}; e++)"):
-                place = f"{self.values}[{self.entry('e')[1]} * {self.block} + b]"
-                self.out.code.line(f"for (int64_t b = 0; b < {self.block}; b++) {place} = {self.identity};")
-        self.out.code.line(f"table_clear(&{self.name});")
-
-    def flush(self, start: str) -> None:
         out = self.out
-        marks = out.scratch(Buffer(f"{out.label(self.access)}_marks", 1, self.own, zeroed=True), "uint64_t")
-        out.code.line(f"table_sort({self.name}.list, {self.count}, {marks}, {self._size});")
-        with out.code.block(f"for (int64_t e = 0; e < {self.count}; e++)"):
-            out.code.line(f"int64_t key = {self.name}.list[e];")
-            with out.code.block(f"for (int64_t b = 0; b < {self.block}; b++)"):
-                out.code.line(
-                    f"target[({start} + e) * {self.block} + b] = {self.values}[key * {self.block} + b];"
-                )
-                out.code.line(f"{self.values}[key * {self.block} + b] = {self.identity};")
+        if not out.counting:
+            with out.counting_to("e", self.count) as each, out.counting_to("b", self.block) as part:
+                out.emit(Write(self._blocks(self.values)[self.entry(each)[1], part], self.identity))
+        out.emit(self._call("clear"))
+
+    def flush(self, start: Expr) -> None:
+        out, values = self.out, self._blocks(self.values)
+        marks = self.inputs.scratch(Buffer(f"{self._label}_marks", 1, self.own, zeroed=True), "uint64_t")
+        out.emit(Invoke(None, "table_sort", (self._list, marks), (self.count, self._size)))
+        with out.counting_to("e", self.count) as each:
+            key, position = out.let("key", self._list[each]), plus(start, each)
+            with out.counting_to("b", self.block) as part:
+                out.emit(Write(self._blocks("target")[position, part], values[key, part]))
+                out.emit(Write(values[key, part], self.identity))
             for index in reversed(self.own[1:]):
-                out.code.line(f"{self._crd(index)}[{start} + e] = key % {out.extent(index)};")
-                out.code.line(f"key /= {out.extent(index)};")
-            out.code.line(f"{self._crd(self.own[0])}[{start} + e] = key;")
-        out.code.line(f"table_clear(&{self.name});")
+                out.emit(
+                    Write(self._crd(index)[position], Apply("%", (key, self.inputs.extent(index)), INDEX))
+                )
+                key = out.let("key", Apply("/", (key, self.inputs.extent(index)), INDEX))
+            out.emit(Write(self._crd(self.own[0])[position], key))
+        out.emit(self._call("clear"))
 
 
-class Hashed(Workspace):
+class HashTable(Workspace):
     """A hash table that grows with the entries."""
 
-    def __init__(self, out: Function, access: Access, own: tuple[str, ...], algebra: str) -> None:
+    kind = "hashed"
+
+    def __init__(self, out: Builder, access: Access, own: tuple[str, ...], algebra: str) -> None:
         super().__init__(out, access, own, algebra)
-        out.unit.headers.add("hashed.h")
-        self.values, self.count = f"{self.name}.values", f"{self.name}.count"
-        block = "0" if out.counting else self.block
-        out.opening.line(f"hashed {self.name} = {{.block = {block}, .identity = {self.identity}}};")
-        out.closing.append(f"hashed_close(&{self.name});")
+        self.values = f"{self.state.name}.values"
+        out.opening += [self.declaration, self._call("open", self.block, self.identity)]
+        out.cleanup.append(self._call("close"))
 
-    def _call(self, function: str, entry: Entry) -> str:
-        key = f"(const int64_t[]){{{', '.join(self._own(entry))}}}"
-        return self.out.integer("key", f"{function}(&{self.name}, {key}, {len(self.own)})")
-
-    def touch(self, entry: Entry) -> str:
-        position = self._call("hashed_touch", entry)
-        self.out.code.line(f"if ({position} < 0) {{ failed = 1; goto done; }}")
+    def touch(self, entry: Entry) -> Expr:
+        position = self.out.fresh("key")
+        self.out.emit(self._call("touch", self._key(entry), self.width, result=position))
+        self.out.emit(If(flag("<", position, ZERO), (Write(FAILED, Number(1, FLAG)), Jump("fail"))))
         return position
 
-    def find(self, entry: Entry) -> tuple[str, str]:
-        position = self._call("hashed_find", entry)
-        return position, f"({position} >= 0)"
+    def find(self, entry: Entry) -> tuple[Expr, Expr]:
+        position = self.out.let("key", self._ask("find", INDEX, self._key(entry), self.width))
+        return position, self.out.let("found", flag(">=", position, ZERO))
 
-    def entry(self, number: str) -> tuple[str, str]:
-        return f"hashed_record(&{self.name}, {number}, 1)->key[0]", number
+    def entry(self, number: Expr) -> tuple[Expr, Expr]:
+        return self._field(number, 3), number
 
     def clear(self) -> None:
-        self.out.code.line(f"hashed_clear(&{self.name}, {len(self.own)});")
+        self.out.emit(self._call("clear", self.width))
 
-    def flush(self, start: str) -> None:
-        out, width = self.out, len(self.own)
-        out.code.line(f"hashed_sort(&{self.name}, {width});")
-        with out.code.block(f"for (int64_t e = 0; e < {self.count}; e++)"):
-            out.code.line(f"const record *found = hashed_record(&{self.name}, e, {width});")
-            for number, index in enumerate(self.own):
-                out.code.line(f"{self._crd(index)}[{start} + e] = found->key[{number}];")
-            value = f"{self.values}[found->position * {self.block} + b]"
-            out.code.line(
-                f"for (int64_t b = 0; b < {self.block}; b++) "
-                f"target[({start} + e) * {self.block} + b] = {value};"
-            )
+    def flush(self, start: Expr) -> None:
+        out = self.out
+        out.emit(self._call("sort", self.width))
+        with out.counting_to("e", self.count) as each:
+            for number, index in enumerate(self.own, 3):
+                out.emit(Write(self._crd(index)[plus(start, each)], self._field(each, number)))
+            with out.counting_to("b", self.block) as part:
+                value = self._blocks(self.values)[self._field(each, 0), part]
+                out.emit(Write(self._blocks("target")[plus(start, each), part], value))
         self.clear()
+
+    def _field(self, record: Expr, number: int) -> Expr:
+        return self._ask("field", INDEX, record, self.width, Number(number))
 
 
 class Appended(Workspace):
     """No workspace at all: the loops reach the target's entries in order, so they go straight there."""
 
-    def __init__(self, out: Function, access: Access, own: tuple[str, ...], algebra: str, start: str) -> None:
+    kind, values = "appended", "target"
+
+    def __init__(self, out: Builder, access: Access, own: tuple[str, ...], algebra: str, start: Expr) -> None:
         super().__init__(out, access, own, algebra)
-        self.values, self.count, self._start = "target", f"{self.name}.count", start
-        out.code.line(f"struct {{ int64_t count, key[{len(own)}]; }} {self.name} = {{0, {{-1}}}};")
+        self._last = Pointer(out.fresh("previous").name, "int64_t", (self.width,))
+        out.emit(Allocate(self._last), *(Write(self._last[Number(n)], Number(-1)) for n in range(len(own))))
+        out.emit(
+            self.declaration, self._call("open", self._blocks("target"), start, self.block, self.identity)
+        )
 
-    def touch(self, entry: Entry) -> str:
-        out, pairs = self.out, list(enumerate(self._own(entry)))
-        position = f"({self._start} + {self.count} - 1)"
-        with out.code.block(f"if ({' || '.join(f'{self.name}.key[{n}] != {at}' for n, at in pairs)})"):
-            out.code.line(f"{self.count}++;")
-            for number, coordinate in pairs:
-                out.code.line(f"{self.name}.key[{number}] = {coordinate};")
-                if not out.counting:
-                    out.code.line(f"{self._crd(self.own[number])}[{position}] = {coordinate};")
-            if not out.counting:
-                with out.code.block(f"for (int64_t b = 0; b < {self.block}; b++)"):
-                    out.code.line(f"target[{position} * {self.block} + b] = {self.identity};")
-        return out.integer("key", position)
+    def touch(self, entry: Entry) -> Expr:
+        out, position = self.out, self.out.fresh("key")
+        out.emit(Invoke(position, "appended_touch", (self.state, self._last), (self._key(entry), self.width)))
+        if not out.counting:
+            out.emit(
+                *(Write(self._crd(i)[position], at) for i, at in zip(self.own, self._own(entry), strict=True))
+            )
+        return position
 
-    def flush(self, start: str) -> None:
+    def flush(self, start: Expr) -> None:
         pass
 
     def clear(self) -> None:
         pass
 
 
-def workspace_for(out: Function, access: Access, own: tuple[str, ...], algebra: str) -> Workspace:
-    return (Hashed if access.name in out.spec.hashed else Table)(out, access, own, algebra)
+def workspace_for(out: Builder, access: Access, own: tuple[str, ...], algebra: str) -> Workspace:
+    return (HashTable if access.name in out.spec.hashed else DenseTable)(out, access, own, algebra)

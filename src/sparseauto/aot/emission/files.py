@@ -20,13 +20,12 @@ from sparseauto.aot.samples import Sample, samples
 from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.aot.variants import Form, Variant
 from sparseauto.api.adoption import adopted
+from sparseauto.codegen.prelude import c_type
 from sparseauto.errors import OperandError, OperandTypeError, ScheduleError
 from sparseauto.files.streams import StrPath, checked_path, replacing
 from sparseauto.ir.polynomial import Polynomial
 from sparseauto.ir.schedule import Schedule
-from sparseauto.ir.strips import lanes_of
 from sparseauto.ir.tracking import tracked
-from sparseauto.lowering.numbers import Numbers
 from sparseauto.machine import host
 from sparseauto.pruning.locality import strides
 from sparseauto.pruning.selection import Selector, weighed_time
@@ -42,7 +41,7 @@ _KEYWORDS = (
     "return short signed sizeof static struct switch template this throw true try typedef typeof union "
     "unsigned using virtual void volatile while"
 )
-_OURS = re.compile(r"(?i:sa)(_.*)?|real|v\d+|short_vector|INLINE|\w+_t")
+_OURS = re.compile(r"(?i:sa)(_.*)?|real|v\d+|INLINE|OUT_OF_LINE|RARELY|\w+_t")
 _QUIET = "\n".join(
     f'#pragma GCC diagnostic ignored "-W{warning}"'
     for warning in (
@@ -78,11 +77,11 @@ def emit(
 
     drawn = samples(question, _SAMPLES, [dtype], may_keep=False)
     runners, is_tuned = _runners(findings, dtype, is_wide, drawn)
-    numbers, index = Numbers(dtype, lanes_of(dtype, host().vector_bytes)), f"int{64 if is_wide else 32}_t"
-    interface = Interface(question, name, runners[0].kernel.stages[-1].target, numbers.c_type, index)
+    index = f"int{64 if is_wide else 32}_t"
+    interface = Interface(question, name, runners[0].kernel.stages[-1].target, c_type(dtype), index)
     parts = [
-        *_shared_code(question, numbers, index),
-        *_kernels(numbers, runners),
+        *_shared_code(question, runners, index),
+        *_kernels(runners),
         _dispatcher(question, runners, drawn if is_tuned else None),
     ]
     if name in _KEYWORDS.split() or _OURS.fullmatch(name) or re.search(rf"\b{name}\(", "\n".join(parts)):
@@ -138,14 +137,14 @@ def _runners(
     return [each for each in chosen if each.kernel.stages[-1].target == result], bool(tuned)
 
 
-def _shared_code(question: SearchSpec, numbers: Numbers, index: str) -> list[str]:
+def _shared_code(question: SearchSpec, runners: Sequence[Runner], index: str) -> list[str]:
     counts = {
         "INDICES": len(question.sizes.extents),
         "OPERANDS": len(question.formats),
         "LEVELS": max((format.ndim for format in question.formats.values()), default=0),
     }
     return [
-        numbers.prelude(),
+        "\n".join(dict.fromkeys(text for each in runners for text in each.kernel.definitions)),
         support.launch_source(host().vector_bytes),
         "\n".join(f"#define SA_{name} {max(count, 1)}" for name, count in counts.items()),
         f"typedef {index} sa_index;",
@@ -153,15 +152,10 @@ def _shared_code(question: SearchSpec, numbers: Numbers, index: str) -> list[str
     ]
 
 
-def _kernels(numbers: Numbers, runners: Sequence[Runner]) -> list[str]:
-    """Each kernel is a whole C file, so what they have in common is taken out and given once."""
-    files = sorted(resources.files("sparseauto.lowering").iterdir(), key=lambda file: file.name)
-    headers = [file.read_text().strip() for file in files if file.name.endswith(".h")]
-    parts = [text for text in headers if any(text in each.kernel.source for each in runners)]
+def _kernels(runners: Sequence[Runner]) -> list[str]:
+    parts = []
     for number, each in enumerate(runners):
-        source = each.kernel.source
-        for shared in (numbers.prelude(), *headers):
-            source = source.replace(shared, "")
+        source = "\n\n".join(each.kernel.parts)
         run = f"static int sa_runner{number}(const sa_call *call, real *result) {{\n{each.text}\n}}"
         parts.append(f"/* {_title(each)} */\n{numbered(source.strip(), number, run)}")
     return parts

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from sparseauto.aot.emission.terms import Terms
 from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.ir.iteration import keys, tail
-from sparseauto.lowering.code import Names
+from sparseauto.lowering.builder import Labels
 from sparseauto.notation.nodes import Access, accesses
 from sparseauto.notation.text import show
 
@@ -97,7 +97,7 @@ class Interface:
             {access.name: access for access in accesses(question.expression.value)}.values()
         )
         self._sparse = [access for access in self._operands if access.is_sparse]
-        self._names = Names()
+        self._names = Labels()
 
     def header(self) -> str:
         question, tensors = self._question, [self._result, *self._operands]

@@ -26,7 +26,7 @@ from sparseauto.runtime.description import Description, Part
 from sparseauto.runtime.grouping import Pass, Setting, runs_of
 from sparseauto.runtime.structs import Cell
 
-_DEFINITION = re.compile(r"^(?!typedef)[A-Za-z][^(\n]*?(\w+)\(", re.MULTILINE)
+_DEFINITION = re.compile(r"^(?:struct .* |(?:int|int64_t|void) )(\w+)(?:\(| {)", re.MULTILINE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +43,7 @@ def _private(source: str) -> str:
 
 
 def numbered(source: str, number: int, user: str) -> str:
-    """`source` and then `user`, with the functions that `source` defines told apart by `number`."""
+    """`source` and then `user`, with the names that `source` defines told apart by `number`."""
     names = "|".join(_DEFINITION.findall(source))
     return re.sub(rf"\b({names})\b", rf"\1_of{number}", f"{_private(source)}\n\n{user}")
 

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from sparseauto.notation.operators import COMPARISONS, FUNCTIONS
+from sparseauto.notation.operators import COMPARISONS, FUNCTIONS, TRANSPARENT
 
 # These need no C: the code around them passes the argument on, or looks only at its pattern.
-_STRUCTURAL = ("detach", "everywhere", "stored")
+_STRUCTURAL = (*TRANSPARENT, "stored")
 
 _SAME = "return x;"
 _UNSIGNED = {
@@ -296,13 +296,13 @@ _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 
 def supports(function: str, dtype: np.dtype[Any]) -> bool:
-    """Whether `definitions` has `function` for `dtype`. Complex and long double take one lane only."""
+    """Return whether `definitions` has `function` for `dtype`. Complex and long double take one lane only."""
     bodies = _bodies(dtype, 1)
     return function in bodies or (function in _STRUCTURAL and bool(bodies))
 
 
-def definitions(calls: set[tuple[str, int]], dtype: np.dtype[Any]) -> str:
-    """C text that defines `v<lanes> <function>_<lanes>(v<lanes> x, ...)` for each (function, lanes)."""
+def definitions(calls: set[tuple[str, int]], dtype: np.dtype[Any]) -> list[str]:
+    """Return the C that defines `v<lanes> <function>_<lanes>(v<lanes> x, ...)` for each (function, lanes)."""
     constants = _constants(dtype) if calls else {}
     defined: dict[tuple[str, int], str] = {}
 
@@ -311,17 +311,11 @@ def definitions(calls: set[tuple[str, int]], dtype: np.dtype[Any]) -> str:
         for other, width in re.findall(r"\b([a-z]\w*)_(\d+)\b", text):
             if (other, int(width)) not in (*defined, (name, lanes)):
                 define(other, int(width))
-        defined[name, lanes] = text + "\n"
+        defined[name, lanes] = text
 
     for call in sorted(calls):
         define(*call)
-    # The code around may not have the short vector that single numbers go through.
-    short = _short_lanes(dtype)
-    widest = max((lanes for _, lanes in calls), default=0)
-    if widest < short and any(lanes == short > 1 for _, lanes in defined):
-        text = re.sub(rf"\bv{short}\b", "short_vector", "".join(defined.values()))
-        return f"typedef real short_vector __attribute__((vector_size(16)));\n{text}"
-    return "".join(defined.values())
+    return list(defined.values())
 
 
 def _template(name: str, lanes: int, dtype: np.dtype[Any]) -> str:

@@ -5,8 +5,17 @@ void qsort(void *, size_t, size_t, int (*)(const void *, const void *));
 typedef struct { int64_t position, bucket, width, key[]; } record;
 typedef struct { int64_t *buckets, *records; real *values; int64_t count, capacity, block; real identity; } hashed;
 
+INLINE void hashed_open(hashed *h, int64_t block, real identity) {
+  *h = (hashed){.block = block, .identity = identity};
+}
+
 INLINE record *hashed_record(const hashed *h, int64_t number, int width) {
   return (record *)(h->records + number * (3 + width));
+}
+
+/* Field 0 of a record is its position, and the coordinates of its key start at field 3. */
+INLINE int64_t hashed_field(const hashed *h, int64_t number, int width, int field) {
+  return h->records[number * (3 + width) + field];
 }
 
 /* The bucket that holds `key`, or the empty one where it belongs. A bucket holds a position plus one. */

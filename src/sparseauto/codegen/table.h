@@ -10,10 +10,9 @@ INLINE void table_clear(table *t) {
   }
 }
 
-INLINE table table_open(uint32_t *stamps, int32_t *list, int64_t size) {
-  table t = {stamps, list, size, 0, stamps[size]};
-  table_clear(&t);
-  return t;
+INLINE void table_open(table *t, uint32_t *stamps, int32_t *list, int64_t size) {
+  *t = (table){stamps, list, size, 0, stamps[size]};
+  table_clear(t);
 }
 
 INLINE void table_close(table *t) { t->stamps[t->size] = t->epoch; }
@@ -28,7 +27,7 @@ INLINE void table_touch(table *t, int64_t key, int listed) {
 
 /* Sorts distinct keys. A few are ranked by counting, without a branch. More go through a bitmap, whose
  * non-zero words a second bitmap marks. `marks` has `size` bytes; it is zero before and after. */
-static inline void table_sort(int32_t *list, int64_t count, uint64_t *marks, int64_t size) {
+static inline void table_sort(int32_t *list, uint64_t *marks, int64_t count, int64_t size) {
   enum { FEW = 32 };
   if (count <= FEW) {
     typedef int32_t octet __attribute__((vector_size(32), aligned(4), may_alias));

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sparseauto.lowering.functions import definitions, supports
-from sparseauto.lowering.numbers import Numbers
-from sparseauto.notation.operators import FUNCTIONS
+from sparseauto.codegen.elementwise import definitions, supports
+from sparseauto.codegen.prelude import prelude_for
+from sparseauto.notation.operators import FUNCTIONS, TRANSPARENT
 from sparseauto.runtime import library
 
 ZIG = importlib.util.find_spec("ziglang")
@@ -23,7 +23,7 @@ COMPILERS = {
 }
 if platform.machine() == "x86_64":
     COMPILERS["without fma"] = "gcc -march=x86-64"
-IN_C = sorted(FUNCTIONS.keys() - {"detach", "everywhere", "stored"})
+IN_C = sorted(FUNCTIONS.keys() - {*TRANSPARENT, "stored"})
 ULPS = {"gelu": 7, "softplus": 4}  # every other function is within 3
 
 
@@ -73,16 +73,14 @@ ORACLES = {
 
 def source(calls, dtype):
     """A program with `int map_<function>_<lanes>(args)` for each call."""
-    widest = max(lanes for _, lanes in calls)
-    lines = [Numbers(dtype, widest).prelude(), definitions(calls, dtype)]
-    lines.append("typedef struct { real *x, *y; int64_t n; } span;")
+    lines = ["typedef struct { real *x, *y; int64_t n; } span;"]
     for function, n in sorted(calls):
         arguments = ", ".join(f"*(v{n} *)(s->x + {a} * s->n + i)" for a in range(FUNCTIONS[function].arity))
         lines.append(
             f"int map_{function}_{n}(const span *s) {{ for (int64_t i = 0; i < s->n; i += {n})"
             f" *(v{n} *)(s->y + i) = {function}_{n}({arguments}); return 0; }}"
         )
-    return "\n".join(lines)
+    return "\n".join([*prelude_for(lines, calls, dtype), *lines])
 
 
 def all_calls(dtype, widths):
@@ -197,8 +195,8 @@ def test_which_types_have_which_functions():
 
 
 def test_only_what_is_called_is_defined():
-    assert definitions(set(), np.dtype("f")) == ""
-    text = definitions({("sigmoid", 8), ("exp", 8)}, np.dtype("f"))
+    assert definitions(set(), np.dtype("f")) == []
+    text = "".join(definitions({("sigmoid", 8), ("exp", 8)}, np.dtype("f")))
     assert text.count("INLINE v8 exp_8") == 1
     assert "log" not in text
     assert "_4" not in text

@@ -17,3 +17,18 @@
     at_ = BISECT(crd, at_, MIN(at_ + step_, stop), wanted); \
   } \
   at_; })
+
+/* The position of `wanted`, or -1, where ascending coordinates are asked for. `*running` moves past it.
+ * Where two patterns agree, the very next entry is the one, and the branch is foreseen. */
+#define MERGE(running, crd, stop, wanted) ({ \
+  int64_t next_ = *(running), found_ = 1; \
+  if (!(next_ < (stop) && (crd)[next_] == (wanted))) { \
+    next_ = SEEK(crd, next_, stop, wanted); \
+    found_ = next_ < (stop) && (crd)[next_] == (wanted); \
+  } \
+  *(running) = next_ + found_; \
+  if (next_ < 0) __builtin_unreachable(); \
+  found_ ? next_ : -1; })
+
+/* Whether `position` is one of the `count` that begin at `start`. */
+#define WITHIN(position, start, count) ((uint64_t)((position) - (start)) < (uint64_t)(count))
