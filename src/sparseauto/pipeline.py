@@ -20,6 +20,7 @@ from sparseauto.api.compiled import Compiled, within_limit
 from sparseauto.api.dtypes import DType
 from sparseauto.api.facts import Widths, general, measured, specialisation, typical, with_block_widths
 from sparseauto.api.options import Options
+from sparseauto.api.traits import with_traits
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.tracking import tracked
 from sparseauto.ir.tree import indices_of
@@ -35,7 +36,9 @@ from sparseauto.scheduler.problem import Problem
 def prepare(text: str, operands: Sequence[Any], options: Options, out: DType | None) -> choices.Choice:
     """Return the code for a call of `einsum` or `evaluate`. `operands` are as `describe` gives them."""
     binding = with_block_widths(bind(text, operands, options, out))  # parse and bind
-    return choices.for_call(binding, options, partial(best, binding, operands, options))
+    binding, condition = with_traits(binding, operands)
+    choice = choices.for_call(binding, options, partial(best, binding, operands, options))
+    return choice._replace(condition=condition)
 
 
 def chosen(binding: Binding, operands: Sequence[Any], options: Options) -> Compiled:

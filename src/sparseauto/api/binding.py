@@ -122,7 +122,8 @@ def bind(text: str, operands: Sequence[Any], options: Options, out: DType | None
         while name in inputs and inputs[name].axes != axes:
             name += "'"
         if name not in inputs:
-            inputs[name] = input_for(operand, access.name, names.index(access.name), axes, dtypes.kernel)
+            position, is_read = names.index(access.name), access.name not in dtypes.unread
+            inputs[name] = input_for(operand, access.name, position, axes, dtypes.kernel, is_read)
         return renamed.setdefault((access.name, access.indices), Access(name, indices, inputs[name].format))
 
     def bound(formula: Expression) -> Expression:

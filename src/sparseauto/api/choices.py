@@ -23,6 +23,7 @@ from sparseauto.api.compiled import Compiled
 from sparseauto.api.facts import Widths
 from sparseauto.api.options import Options
 from sparseauto.api.recent import Recent
+from sparseauto.api.traits import Condition
 from sparseauto.notation.text import show
 from sparseauto.reporting import Repeats, logger, progress
 from sparseauto.runtime import library
@@ -54,6 +55,7 @@ class Choice(NamedTuple):
     extents: Mapping[str, Range]  # for each index
     entries: Mapping[str, Range]  # for each input
     lease: int | None  # the most calls, if there is a limit
+    condition: Condition | None = None  # on the contents of the operands
 
 
 @dataclass(slots=True)

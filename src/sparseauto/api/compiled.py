@@ -9,7 +9,7 @@ from sparseauto.errors import SizeError
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.tree import Stmt, leaves
 from sparseauto.lowering.kernel import Kernel, Specialisation
-from sparseauto.notation.nodes import Product, accesses
+from sparseauto.notation.nodes import Access, Addition, Node, Product, Sum, accesses, children
 from sparseauto.runtime.grouping import setting_of
 from sparseauto.runtime.launch import Launch
 from sparseauto.runtime.library import Library
@@ -45,10 +45,21 @@ class Compiled:
 
     def needs_order(self, name: str) -> bool:
         """Tell whether a sparse operand must be sorted and unique, which a plain sum does not need."""
-        factors = [factor for leaf in leaves(self.tree) for factor in leaf.factors]
-        uses = [access for access in accesses(Product(tuple(factors))) if access.name == name]
+        expression = self.schedule.expression
+        uses = [access for access in expression.inputs if name in (access.name, access.owner.name)]
+        if expression.definitions or len(uses) != 1 or not _is_linear(expression.value, name):
+            return True
+        # A rewritten schedule may read the operand more often than the formula does.
+        reads = sum(a.name == name for leaf in leaves(self.tree) for a in accesses(Product(leaf.factors)))
         makes_patterns = any(stage.target.is_sparse for stage in self.kernel.stages)
-        return makes_patterns or self.kernel.searches or len(uses) > 1 or uses[0] not in factors
+        return makes_patterns or self.kernel.searches or reads != 1
+
+
+def _is_linear(node: Node, name: str) -> bool:
+    """Tell whether only sums and products lie above an access of `name` that has a pattern of its own."""
+    if isinstance(node, Access):
+        return node.name == name and not node.pattern_source
+    return isinstance(node, Sum | Product | Addition) and any(_is_linear(c, name) for c in children(node))
 
 
 def within_limit(compiled: Compiled, binding: Binding, limit: int) -> Compiled:

@@ -108,6 +108,7 @@ def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -
         wide=frozenset(wide),
         vast=frozenset(index for index in problem.extents if problem.is_vast([index])),
         hashed=prediction.hashed,
+        uniform=frozenset(name for name, given in inputs.items() if given.is_uniform),
         exact=problem.exact,
         long_sums=max([0, *binding.extents.values(), *slices]) >= _LONG_SUM,
     )

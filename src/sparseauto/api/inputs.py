@@ -48,6 +48,8 @@ class Input:
     strides: tuple[int, ...] | None = None  # in elements, of an array with gaps
     is_view: bool = False  # a Tensor that lives for one call
     is_unsorted: bool = False  # a view whose entries may come in any order, and repeat
+    is_read: bool = True  # its values are, and not only its pattern
+    is_uniform: bool = False  # all of its values are equal, so the kernel reads only the first
 
     @property
     def is_scattered(self) -> bool:
@@ -65,7 +67,7 @@ class Input:
         """
         if self.kind is Kind.ARRAY:
             return partial(self._array, dtype) if self.is_changed else None
-        if self.is_unsorted and (ordered or format != self.format or not self._keeps_modes):
+        if self.is_unsorted and (ordered or format != self.format or not self.keeps_modes):
             return partial(self._sorted, format, dtype)
         if self.kind is Kind.TENSOR:
             return partial(self._arranged, format, dtype)
@@ -74,7 +76,7 @@ class Input:
         return partial(self._converted, format, dtype)
 
     @property
-    def _keeps_modes(self) -> bool:
+    def keeps_modes(self) -> bool:
         return self.axes == tuple(range(len(self.axes)))
 
     def _array(self, dtype: DType, x: NDArray[Any]) -> NDArray[Any]:
@@ -84,15 +86,16 @@ class Input:
             return _dense(x, self.axes, dtype)
 
     def _arranged(self, format: Format, dtype: DType, x: Tensor) -> Any:
-        tensor = x.select(self.axes).layout(format).astype(dtype)
+        tensor = x.select(self.axes).layout(format)
+        tensor = tensor.astype(dtype) if self.is_read else tensor
         return dense_view(tensor) if format.is_dense else tensor.arrays()
 
     def _sorted(self, format: Format, dtype: DType, x: Tensor) -> Any:
         entries = Entries(x.shape, x.coords, x.values)
-        return self._arranged(format, dtype, from_entries(entries, format if self._keeps_modes else None))
+        return self._arranged(format, dtype, from_entries(entries, format if self.keeps_modes else None))
 
     def _compressed(self, format: Format, dtype: DType, ordered: bool, threads: int, x: Any) -> Any:
-        stays = self._keeps_modes and format == self.format
+        stays = self.keeps_modes and format == self.format
         ordered = ordered or not stays or not casts_linearly(x.data.dtype, dtype)
         if not is_sound(x.indptr, x.indices, x.shape[x.format == "csr"], ordered, threads):
             return self._converted(format, dtype, x)  # sorted, or refused with the reason
@@ -101,7 +104,7 @@ class Input:
         return self._arranged(format, dtype, borrowed(x))
 
     def _converted(self, format: Format, dtype: DType, x: Any) -> Any:
-        tensor = as_tensor(x, self.name, format if self._keeps_modes else None)
+        tensor = as_tensor(x, self.name, format if self.keeps_modes else None)
         self._count_conversion(format, x)
         return self._arranged(format, dtype, tensor)
 
@@ -123,9 +126,10 @@ def casts_linearly(source: DType, target: DType) -> bool:
     return source == target or (is_unbounded and target.kind in "fc")
 
 
-def input_for(operand: Any, name: str, position: int, axes: Axes, dtype: DType) -> Input:
+def input_for(operand: Any, name: str, position: int, axes: Axes, dtype: DType, is_read: bool) -> Input:
+    """Return how a kernel in `dtype` gets `operand`. If not `is_read`, its values are unused."""
     reshaped = axes != tuple(range(len(axes)))
-    is_changed = reshaped or operand.dtype != dtype
+    is_changed = reshaped or (is_read and operand.dtype != dtype)
     if isinstance(operand, np.ndarray):
         array = _dense(operand, axes, dtype)
         format, contiguous = dense_layout(array)
@@ -150,8 +154,8 @@ def input_for(operand: Any, name: str, position: int, axes: Axes, dtype: DType) 
         is_wide = is_wide or operand.indices.itemsize == 8
     if is_view := isinstance(operand, View):
         is_wide = is_wide or any(crd is not None and crd.itemsize == 8 for _, crd in operand.levels)
-    is_unsorted = isinstance(operand, UnsortedView)
-    return Input(name, position, kind, axes, format, entries, is_wide, is_changed, None, is_view, is_unsorted)
+    flags = {"is_view": is_view, "is_unsorted": isinstance(operand, UnsortedView), "is_read": is_read}
+    return Input(name, position, kind, axes, format, entries, is_wide, is_changed, None, **flags)
 
 
 def _dense(array: NDArray[Any], axes: Axes, dtype: DType) -> NDArray[Any]:

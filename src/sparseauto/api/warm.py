@@ -87,7 +87,9 @@ def _guarded(prepared: PreparedCall, choice: Choice, operands: Sequence[Any], is
     first = lease, choice.compiled.problem.threads
     words = packed(first, guards, axes, list(sizes.values()), sources, readings)
     readers = tuple(reader for _, reader in prepared.readers)
-    return words, tuple(likes), readers, launch.only_step if prepared.is_plain else None, prepared.run
+    step = launch.only_step if prepared.is_plain else None
+    test, answer = choice.condition or (None, None)
+    return words, tuple(likes), readers, step, prepared.run, test, answer
 
 
 def _sizes(choice: Choice, operands: Sequence[Any], is_exact: bool) -> dict[int, SizeRecord]:

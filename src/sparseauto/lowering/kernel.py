@@ -28,6 +28,7 @@ class Specialisation:
     vast: frozenset[str] = frozenset()  # indices too long for an array of that length
     hashed: frozenset[str] = frozenset()  # assembled tensors whose workspace is a hash table
     exact: bool = False  # temporaries keep their pattern even when the result is dense
+    uniform: frozenset[str] = frozenset()  # sparse operands whose values are all equal to the first
     long_sums: bool = True  # some sum may have a million terms
 
 

@@ -42,6 +42,8 @@ def place_of(
         ]
     subscripts = tuple(scope.bound[index].coordinate for index in tail(access))
     shape = tuple(map(inputs.extent, tail(access)))
+    if access.name in inputs.spec.uniform and not shape:
+        position = ZERO
     if access.is_sparse or not shape:
         subscripts, shape = (position or scope.position(access).number, *subscripts), (ZERO, *shape)
     if access.name in scope.workspaces:

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
 from sparseauto.reporting import logged
-from sparseauto.storage import statistics
+from sparseauto.storage import likeness, statistics
 from sparseauto.storage.arithmetic import Arithmetic, is_scipy_operator_asking
 from sparseauto.storage.levels import CSC, CSR, Level, assemble, default_format, expand, level_sizes
 from sparseauto.storage.limits import index_dtype_for, require_dense
@@ -34,6 +34,7 @@ class Tensor(Arithmetic):
     __slots__ = (
         "__weakref__",
         "_format",
+        "_is_uniform",
         "_kept",
         "_levels",
         "_mirror",
@@ -48,6 +49,7 @@ class Tensor(Arithmetic):
     _values: Array
     _kept: tuple[tuple[Hashable, Tensor], ...]
     _statistics: dict[Hashable, Any]
+    _is_uniform: bool | None  # None until it is asked
     _original: Tensor | None  # the tensor whose transpose this is; it keeps the layouts of both
     _mirror: weakref.ref[Tensor] | None  # the transpose, which a strong reference would tie in a cycle
 
@@ -71,7 +73,7 @@ class Tensor(Arithmetic):
         self._values = _frozen(values)
         self._kept = ()
         self._statistics = {}
-        self._original = self._mirror = None
+        self._original = self._mirror = self._is_uniform = None
         return self
 
     @property
@@ -177,6 +179,25 @@ class Tensor(Arithmetic):
     def select(self, axes: tuple[int | None, ...]) -> Tensor:
         """Internal: move mode `m` to `axes[m]`. Modes that meet give their diagonal; None drops extent 1."""
         return self if axes == tuple(range(self.ndim)) else self._keep(axes, lambda: _select(self, axes))
+
+    @property
+    def is_uniform(self) -> bool:
+        """Internal: whether all stored values are the same non-zero number."""
+        if self._is_uniform is None:
+            self._is_uniform = likeness.is_uniform(self._values)
+        return self._is_uniform
+
+    def has_pattern_of(self, other: Tensor) -> bool:
+        """Internal: tell whether a tensor of the same shape and format stores the same positions.
+
+        If so, the two share their index arrays from now on, which makes the next answer immediate.
+        """
+        if self._levels is not other._levels:
+            if not likeness.are_equal(self._levels, other._levels):
+                return False
+            if type(self) is type(other) is Tensor:  # A view's arrays are the caller's, who may change them.
+                self._levels = other._levels
+        return True
 
     def distinct(self, modes: frozenset[int]) -> float:
         """Internal: the number of distinct coordinate tuples in these modes, within a few percent."""

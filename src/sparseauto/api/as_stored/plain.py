@@ -64,7 +64,7 @@ def plain_product(
     factors = body.factors if isinstance(body, Product) else (body,)
     uses = [factor for factor in factors if isinstance(factor, Access)]
     constants = tuple(f"({show(factor)})" for factor in factors if isinstance(factor, Constant))
-    is_product = len(uses) + len(constants) == len(factors) and expression.results == (expression.result,)
+    is_product = len(uses) + len(constants) == len(factors) and not expression.definitions
     if not is_product or tuple(use.name for use in uses) != expression.operands:
         return None
     numbers = {index: n for n, index in enumerate(dict.fromkeys(i for use in uses for i in use.indices))}

@@ -261,7 +261,8 @@ static object *as_it_is(held *held, const opened *x, const sa_guard *guard, int6
   return levels ? hold(held, api.PyTuple_Pack(2, levels, x->values)) : 0;
 }
 
-/* Makes a warm call, which is (words, likes, readers, step or None, finish). Returns None if it does not fit. */
+/* Makes a warm call, which is (words, likes, readers, step or None, finish, test or None, answer).
+ * Returns None if it does not fit: if a guard fails, or the test gives another answer for these operands. */
 static object *attempt(object *call, object *operands, object *out) {
   int64_t *lease = words_of(call);
   const int64_t *words = lease + 1, allowed = *words++;
@@ -270,7 +271,7 @@ static object *attempt(object *call, object *operands, object *out) {
   SECTION(sa_size, ranges, words);
   SECTION(sa_source, sources, words);
   SECTION(sa_reading, readings, words);
-  object *references[4 * guards_count + 4 * readings_count + 5], *inputs[readings_count + 1];
+  object *references[4 * guards_count + 4 * readings_count + 6], *inputs[readings_count + 1];
   held held = {references};
   int64_t sizes[ranges_count + 1], numbers[sources_count + 1];
   opened found[guards_count + 1];
@@ -282,6 +283,10 @@ static object *attempt(object *call, object *operands, object *out) {
       api.PyErr_Clear(); /* What is wrong with an operand is for the slow way in to say. */
       return release(&held, py.none);
     }
+  if (ITEM(call, 5) != py.none) {
+    object *answer = hold(&held, CALL(ITEM(call, 5), operands));
+    if (!same(answer, ITEM(call, 6))) return release(&held, answer ? py.none : 0);
+  }
   *lease -= *lease > 0;
 
   for (int64_t n = 0; n < sources_count; n++) numbers[n] = sources[n].size < 0 ? sources[n].value : sizes[sources[n].size];
