@@ -2,22 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from sparseauto.api.binding import Binding
 from sparseauto.api.inputs import Input, Kind
-from sparseauto.ir.iteration import required
 from sparseauto.notation.nodes import (
     Access,
-    Addition,
-    Expression,
-    Node,
-    Product,
-    call,
     map_accesses,
-    map_children,
 )
 from sparseauto.storage import Level, Tensor
 from sparseauto.storage.likeness import are_equal
@@ -89,26 +82,12 @@ def _using(binding: Binding, traits: Traits) -> Binding:
     def placed(access: Access) -> Access:
         return replace(access, pattern_source=sources[access]) if access in sources else access
 
-    def changed(formula: Expression) -> Expression:
-        return replace(formula, value=_confined(map_accesses(formula.value, placed), set(sources.values())))
-
-    expression = binding.expression.map_formulas(changed)
+    expression = binding.expression.map_formulas(lambda f: replace(f, value=map_accesses(f.value, placed)))
     inputs = {
         name: replace(x, is_uniform=x.position in traits.uniform and x.keeps_modes)
         for name, x in binding.inputs.items()
     }
     return replace(binding, expression=expression, inputs=inputs)
-
-
-def _confined(node: Node, patterns: Container[Access]) -> Node:
-    """Mask each sum whose terms all lie on one of `patterns` by it, so that no union of them is built."""
-    node = map_children(node, lambda child: _confined(child, patterns))
-    if isinstance(node, Addition):
-        each = [{access.owner for access in required(term)} for term in node.terms]
-        for pattern in (access.owner for access in required(node.terms[0])):
-            if pattern in patterns and all(pattern in owners for owners in each):
-                return Product((call("stored", pattern), node))
-    return node
 
 
 def _is_read_in_place(given: Input, access: Access) -> bool:

@@ -137,11 +137,13 @@ class Nests:
                 yield self.task(
                     task.target, tuple(substitute(factor, source, flat) for factor in task.factors)
                 )
-        elif (given := self.problem.formats.get(source.name)) and given.levels.startswith("c"):
+            return
+        given = self.problem.formats.get(source.name, source.format)
+        is_whole = loop is self.model.loops.root and not task.target.is_sparse
+        if given.levels.startswith("c") and is_whole and not source.pattern_source:
             # Sorting a list of entries for one call may cost more than walking it as it is.
-            if loop is self.model.loops.root and not task.target.is_sparse:
-                listed = replace(source, format=given)
-                yield self.task(task.target, tuple(substitute(f, source, listed) for f in task.factors))
+            listed = replace(source, format=given)
+            yield self.task(task.target, tuple(substitute(f, source, listed) for f in task.factors))
 
     def _best_blocking(
         self,
