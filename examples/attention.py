@@ -8,7 +8,7 @@ from gcn import adjacency, communities, train
 
 from sparseauto.torch import evaluate
 
-FORMULA = "O(i,l) = A(i,j) * exp(leaky_relu(s(i) + t(j)) - m(i)) * H(j,l)"
+FORMULA = "Y(i,l) = softmax(j in A(i,j), leaky_relu(s(i) + t(j))) * H(j,l)"
 
 
 class Attention(torch.nn.Module):
@@ -20,13 +20,7 @@ class Attention(torch.nn.Module):
 
     def forward(self, graph, x):
         h = x @ self.weight
-        s, t = h @ self.query, h @ self.key
-        # A softmax is the same after any shift. No score in row i exceeds m(i), so exp cannot overflow.
-        m = torch.nn.functional.leaky_relu(s + t.max()).detach()
-        # A column of ones makes the same pass over the edges add up the softmax's denominators.
-        sums = evaluate(FORMULA, A=graph, s=s, t=t, m=m, H=torch.nn.functional.pad(h, (0, 1), value=1))
-        weighted, total = sums.split([h.shape[1], 1], dim=1)
-        return evaluate("Y(i,l) = O(i,l) / z(i)", O=weighted, z=total.squeeze(1))
+        return evaluate(FORMULA, A=graph, s=h @ self.query, t=h @ self.key, H=h)
 
 
 if __name__ == "__main__":

@@ -77,6 +77,44 @@ def test_formula(formula):
     assert_same_gradients(lambda *xs: evaluate(formula, *xs), reference, operands(specs))
 
 
+def attention(B, Q, V):
+    weights = (Q @ Q.T).masked_fill(B == 0, -torch.inf).softmax(1).nan_to_num()
+    return (weights * B) @ V
+
+
+def test_a_program_with_several_results():
+    program = """
+        Y(i,f) = softmax(j in B(i,j), sum(k, Q(i,k) * Q(j,k))) * B(i,j) * V(j,f)
+        m(f) = max(i, Y(i,f))
+        a(f) = argmax(i, Y(i,f))
+        return Y, m, a
+    """
+
+    def ours(*leaves):
+        Y, m, a = evaluate(program, *leaves)
+        assert torch.equal(a, Y.argmax(0))
+        return Y * m
+
+    assert_same_gradients(
+        ours, lambda *xs: attention(*xs) * attention(*xs).amax(0), operands("csr 5 5, dense 5 3, dense 5 2")
+    )
+
+
+@pytest.mark.parametrize("format", ["dense", "coo"])
+@pytest.mark.parametrize("result", ["Y(i,j) = B(i,j) * tanh(s(i))", "Y(i,l) = C(i,l) * tanh(s(i))"])
+def test_a_format_for_a_result_beside_which_a_sum_is_saved(result, format):
+    def ours(B, C):
+        found = evaluate(f"s(i) = B(i,j) * C(i,l); {result}", B, C, format=format)
+        assert found.layout == (torch.strided if format == "dense" else torch.sparse_coo)
+        return found
+
+    assert_same_gradients(
+        ours,
+        lambda B, C: (B if "B(" in result else C) * (B.sum(1) * C.sum(1)).tanh()[:, None],
+        operands("csr 4 2, dense 4 2"),
+    )
+
+
 def test_complex_formula():
     assert_same_gradients(
         lambda x, y: evaluate("A(i) = 2j * conj(exp(x(i))) * abs(y(i) - x(i))", x=x, y=y),

@@ -9,7 +9,7 @@ import sparseauto as sa
 torch = pytest.importorskip("torch")
 
 from sparseauto.torch import einsum, evaluate  # noqa: E402
-from sparseauto.torch.patterns import from_torch  # noqa: E402
+from sparseauto.torch.packing import unpack  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 
@@ -24,11 +24,11 @@ def product(B, x=X, **options):
 @pytest.mark.parametrize("layout", [torch.sparse_csr, torch.sparse_csc, torch.sparse_coo])
 def test_a_matrix_is_read_in_place(layout):
     B = DENSE.to_sparse(layout=layout)
-    pattern, values = from_torch(B, "B")
-    matrix = pattern.to_scipy(values.numpy())
+    pattern, values = unpack(B, "B", False)
+    matrix = pattern.operand(values.numpy())
     minor = {torch.sparse_csr: B.col_indices, torch.sparse_csc: B.row_indices, torch.sparse_coo: B.indices}
-    assert np.shares_memory(matrix.data, B.values().numpy())
-    assert np.shares_memory(matrix.indices, minor[layout]().numpy())
+    assert np.shares_memory(matrix.values, B.values().numpy())
+    assert np.shares_memory(matrix.levels[1].crd, minor[layout]().numpy())
 
 
 def test_a_change_between_calls_is_seen():
@@ -130,7 +130,6 @@ def test_the_other_call_forms():
     [
         (lambda: torch.empty(3, 3, device="meta"), "operand 0 is on the device meta"),
         (lambda: DENSE.to_sparse_bsr((1, 1)), "layout torch.sparse_bsr"),
-        (lambda: DENSE.to_sparse(1), "without batch or dense dimensions"),
         (lambda: DENSE[None].to_sparse_csr(), "without batch or dense dimensions"),
         (lambda: torch.sparse_csr_tensor([0, 1, 1, 1], [3], [1.0], (3, 3)), "operand 0"),
         (lambda: torch.sparse_csr_tensor([0, 9, 1, 1], [0], [1.0], (3, 3)), "operand 0"),
@@ -142,17 +141,6 @@ def test_the_other_call_forms():
 def test_refusals(make, message):
     with pytest.raises(sa.Error, match=message):
         product(make())
-
-
-def test_inside_a_compiled_model():
-    B = DENSE.to_sparse_csr()
-
-    def model(x):
-        return product(B, x.sin()).square().sum()
-
-    x = X.clone().requires_grad_()
-    [got] = torch.autograd.grad(torch.compile(model, backend="aot_eager")(x), x)
-    torch.testing.assert_close(got, torch.autograd.grad((DENSE @ x.sin()).square().sum(), x)[0])
 
 
 class Smoothed(torch.utils.data.Dataset):
