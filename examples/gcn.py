@@ -53,7 +53,7 @@ def train(model, graph, x, labels, epochs=60):
         optimizer.zero_grad()
         torch.nn.functional.cross_entropy(model(graph, x)[:known], labels[:known]).backward()
         optimizer.step()
-    return (model(graph, x).argmax(1) == labels)[known:].float().mean().item()
+    return (model.eval()(graph, x).argmax(1) == labels)[known:].float().mean().item()
 
 
 if __name__ == "__main__":

@@ -56,6 +56,13 @@ def test_the_gcn_learns(example):
     assert gcn.train(gcn.GCN(32, 16, 8), gcn.adjacency(matrix), x, labels, epochs=30) > 0.9
 
 
+@pytest.mark.slow
+def test_an_accelerated_model_learns_as_well(example):
+    pytest.importorskip("torch_geometric")
+    theirs, ours = example("accelerate").accuracies(*example("gcn").communities(), epochs=30)
+    assert ours > 0.85 and ours == pytest.approx(theirs, abs=0.01)
+
+
 def test_attention_is_a_softmax_over_neighbours(example):
     torch = pytest.importorskip("torch")
     torch.manual_seed(0)

@@ -33,6 +33,7 @@ STAGES = [
 ON_TOP = ["cli", "dask", "tensorly", "torch"]
 RANKS = {name: rank for rank, name in enumerate(STAGES)} | dict.fromkeys(ON_TOP, len(STAGES))
 RANKS["pipeline"] = RANKS["api"]  # It stands between the parts of api that bind and those that call.
+RANKS["pyg"] = len(STAGES) + 1  # It builds on torch.
 RANKS["__main__"] = len(STAGES) + 1
 
 

@@ -11,7 +11,17 @@ import pytest
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^( *)```python[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
-OPTIONAL = ["dask", "distributed", "matplotlib", "opt_einsum", "pyttb", "sparse", "tensorly", "torch"]
+OPTIONAL = [
+    "dask",
+    "distributed",
+    "matplotlib",
+    "opt_einsum",
+    "pyttb",
+    "sparse",
+    "tensorly",
+    "torch",
+    "torch_geometric",
+]
 MISSING = re.compile(rf"No module named '({'|'.join(OPTIONAL)})'")
 
 

@@ -1,0 +1,94 @@
+"""Sums, means and extremes over the neighbours of each node."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from sparseauto.pyg.adjacency import EdgeList, Transposed
+from sparseauto.pyg.coverage import NotCovered, reduction_of
+from sparseauto.pyg.graphs import Graph
+from sparseauto.torch.autograd import contract
+from sparseauto.torch.derivatives import Derived
+from sparseauto.torch.invocation import Invocation, Settings
+from sparseauto.torch.patterns import Sparse
+from sparseauto.torch.views import computed_in, numpy_dtype
+
+_SETTINGS = Settings("dense")
+
+# PyTorch's scatter_reduce shares a gradient evenly among the messages that tie, and counts the zero that
+# it started from as one of them.
+_TIES = """
+    n(i,f) = G(i,j) * (X(j,f) == Y(i,f)) + (Y(i,f) == 0)
+    D(j,f) = G(i,j) * (X(j,f) == Y(i,f)) * S(i,f) / n(i,f)
+"""
+
+
+def compute(program: str, dtype: torch.dtype, *operands: Any) -> torch.Tensor:
+    """Return the dense result of a program, in `dtype`. Operands come in the order of their first mention."""
+    computed, values = computed_in(dtype), []
+    structures: list[Any] = []
+    for operand in operands:
+        x = operand.matrix(computed) if type(operand) is Graph else operand
+        structure, x = (None, x) if isinstance(x, torch.Tensor) else x if type(x) is Sparse else (x, None)
+        structures.append(structure)
+        values.append(x if x is None or x.dtype == computed else x.to(computed))
+    [result], _ = contract(Invocation(Derived(program, program), tuple(structures), _SETTINGS), values)
+    return result.to(dtype) if result.dtype == computed != dtype else result
+
+
+def messages_of(layer: Any, edges: EdgeList | Transposed) -> Graph:
+    """Return the graph of a layer whose message is the source's features, which an `adj_t` weighs."""
+    if isinstance(edges, Transposed) and not layer.fuse:
+        raise NotCovered("an adj_t with an aggregation that is not named by a string")
+    return edges.weighted(None)
+
+
+def aggregate(layer: Any, graph: Graph, x: torch.Tensor) -> torch.Tensor:
+    """Return for each node the layer's reduction of the rows of `x` that it receives."""
+    reduction = reduction_of(layer)
+    if reduction == "sum":
+        return compute("Y(i,f) = G(i,j) * X(j,f)", x.dtype, graph, x)
+    if reduction == "mean":
+        dtype = numpy_dtype(computed_in(x.dtype))
+        shares = graph.derived(
+            ("mean", dtype), lambda: torch.from_numpy(1 / np.maximum(graph.degrees, 1, dtype=dtype))
+        )
+        return compute("Y(i,f) = s(i) * G(i,j) * X(j,f)", x.dtype, shares, graph, x)
+    if graph.weights is None:
+        return _Extreme.apply(x, graph, reduction)
+    return _first_extreme(x, graph, reduction)
+
+
+class _Extreme(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: torch.Tensor, graph: Graph, reduction: str) -> torch.Tensor:
+        y = compute(f"Y(i,f) = {reduction}(j in G(i,j), X(j,f))", x.dtype, graph, x)
+        ctx.graph = graph
+        ctx.save_for_backward(x, y)
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, seed: torch.Tensor) -> tuple[Any, ...]:
+        x, y = ctx.saved_tensors
+        return compute(_TIES, x.dtype, ctx.graph, x.detach(), y.detach(), seed.contiguous()), None, None
+
+
+def _first_extreme(x: torch.Tensor, graph: Graph, reduction: str) -> torch.Tensor:
+    """Reduce weighted messages as `torch.sparse.mm` does: of those that tie, the first has the gradient."""
+    weights: Any = graph.weights
+    if not graph.pattern.nnz or not (torch.is_grad_enabled() and (x.requires_grad or weights.requires_grad)):
+        return compute(f"Y(i,f) = {reduction}(j in G(i,j), G(i,j) * X(j,f))", x.dtype, graph, x)
+    with torch.no_grad():
+        chosen = compute(f"J(i,f) = arg{reduction}(j in G(i,j), G(i,j) * X(j,f))", x.dtype, graph, x)
+    sources = chosen.clamp(min=0)
+    y = x.gather(0, sources)
+    if weights.requires_grad or not graph.derived("unit", lambda: bool((weights == 1).all())):
+        rows, columns = torch.from_numpy(graph.pattern.coords())
+        entries = torch.searchsorted(
+            rows * len(x) + columns, torch.arange(len(y))[:, None] * len(x) + sources
+        )
+        y = y * weights[entries.clamp_(max=len(weights) - 1)].to(y.dtype)
+    return y.masked_fill(chosen < 0, 0)

@@ -1,0 +1,190 @@
+"""The `forward` of the layers that aggregate their neighbours' features as they are."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.modules import module as module_state
+from torch_geometric import nn
+from torch_geometric.nn.conv.gcn_conv import gcn_norm
+
+from sparseauto.errors import Error
+from sparseauto.pyg.adjacency import EdgeList, adjacency, source_and_target
+from sparseauto.pyg.aggregation import aggregate, compute, messages_of
+from sparseauto.pyg.coverage import NotCovered, reduction_of, require_features
+from sparseauto.pyg.graphs import Graph
+from sparseauto.storage import Tensor, tensor
+from sparseauto.torch.changes import remembered
+from sparseauto.torch.views import computed_in, numpy_dtype, view
+
+
+def gcn(layer: Any, x: Any, edge_index: Any, edge_weight: Any = None) -> torch.Tensor:
+    """Compute `GCNConv.forward`."""
+    require_features(x)
+    is_normalised = not layer.normalize
+    if layer.normalize and (layer.cached or layer._cached_edge_index):
+        (edge_index, edge_weight), is_normalised = _cached_edges(layer, x, edge_index, edge_weight), True
+    edges = adjacency(layer, edge_index, len(x), len(x))
+    if not (is_normalised or isinstance(edges, EdgeList)) and edge_index.layout == torch.sparse_csc:
+        raise NotCovered("a CSC adj_t")
+    has_loops = layer.add_self_loops and not is_normalised
+    graph = edges.weighted(edge_weight, (2.0 if layer.improved else 1.0) if has_loops else None)
+    # The weights, given or made by normalising, can be wider than what autocast makes of the features.
+    least = x.dtype if edge_weight is None or not isinstance(edges, EdgeList) else edge_weight.dtype
+
+    def propagate(h: torch.Tensor) -> torch.Tensor:
+        dtype = torch.promote_types(h.dtype, least)
+        if is_normalised:
+            return compute("Y(i,f) = G(i,j) * X(j,f)", dtype, graph, h)
+        scale = graph.derived(("scale", dtype), lambda: _inverse_root_degrees(graph, computed_in(dtype)))
+        return compute("Y(i,f) = s(i) * G(i,j) * s(j) * X(j,f)", dtype, scale, graph, h)
+
+    is_quicker_first = _commutes(layer.lin, x) and least == x.dtype and _costs_less(x, layer.lin)
+    if is_quicker_first:
+        return torch.nn.functional.linear(propagate(x), layer.lin.weight, layer.bias)
+    out = propagate(layer.lin(x))
+    return out if layer.bias is None else out + layer.bias
+
+
+def _cached_edges(layer: Any, x: torch.Tensor, edge_index: Any, edge_weight: Any) -> Any:
+    """Fill and return the layer's own cache, so that it is pickled and reset as ever."""
+    if layer._cached_edge_index is None:
+        adjacency(layer, edge_index, len(x), len(x))
+        options = layer.improved, layer.add_self_loops, layer.flow, x.dtype
+        layer._cached_edge_index = gcn_norm(edge_index, edge_weight, len(x), *options)
+    return layer._cached_edge_index
+
+
+def _inverse_root_degrees(graph: Graph, dtype: torch.dtype) -> torch.Tensor:
+    if graph.weights is None:
+        scale = torch.from_numpy(graph.degrees).to(dtype).rsqrt_()
+    else:
+        scale = compute("d(i) = G(i,j)", dtype, graph).rsqrt()
+    return scale.masked_fill(scale == torch.inf, 0)
+
+
+def _commutes(linear: Any, x: torch.Tensor) -> bool:
+    """Return whether nobody could tell if `linear` were applied on the other side of a sum of messages."""
+    hooks = (
+        *(
+            linear._forward_hooks,
+            linear._forward_pre_hooks,
+            linear._backward_hooks,
+            linear._backward_pre_hooks,
+        ),
+        *(module_state._global_forward_hooks, module_state._global_forward_pre_hooks),
+    )
+    is_plain = type(linear) is nn.Linear and not any(hooks) and "forward" not in vars(linear)
+    return is_plain and x.layout == torch.strided and not torch.is_autocast_enabled("cpu")
+
+
+def _costs_less(x: torch.Tensor, linear: Any) -> bool:
+    """Return whether fewer columns pass along the edges before `linear` than after it, gradients included."""
+    is_training = torch.is_grad_enabled()
+    before = x.shape[1] * (1 + (is_training and x.requires_grad))
+    return bool(
+        before
+        < linear.out_channels * (1 + (is_training and (x.requires_grad or linear.weight.requires_grad)))
+    )
+
+
+def _bipartite(layer: Any, x: Any, edge_index: Any, size: Any) -> tuple[Any, Any, Graph]:
+    source, target = source_and_target(layer, x)
+    require_features(source, target)
+    if source is None or source.layout != torch.strided:
+        raise NotCovered("source features that are sparse or missing")
+    edges = adjacency(layer, edge_index, len(source), None if target is None else len(target), size)
+    return source, target, messages_of(layer, edges)
+
+
+def sage(layer: Any, x: Any, edge_index: Any, size: Any = None) -> torch.Tensor:
+    """Compute `SAGEConv.forward`."""
+    source, target, graph = _bipartite(layer, x, edge_index, size)
+    if layer.project and hasattr(layer, "lin"):
+        source = layer.lin(source).relu()
+    linear = layer.lin_l
+    is_linear = reduction_of(layer) in ("sum", "mean") and len(source) <= graph.pattern.shape[0]
+    if is_linear and _commutes(linear, source) and not _costs_less(source, linear):
+        out = aggregate(layer, graph, source @ linear.weight.t())
+        out = out if linear.bias is None else out + linear.bias
+    else:
+        out = linear(aggregate(layer, graph, source))
+    if layer.root_weight and target is not None:
+        out = out + layer.lin_r(target)
+    return torch.nn.functional.normalize(out, dim=-1) if layer.normalize else out
+
+
+def gin(layer: Any, x: Any, edge_index: Any, size: Any = None) -> torch.Tensor:
+    """Compute `GINConv.forward`."""
+    source, target, graph = _bipartite(layer, x, edge_index, size)
+    if target is source and reduction_of(layer) == "sum" and layer.eps.dtype == source.dtype:
+        formula = "Y(i,f) = G(i,j) * X(j,f) + (1 + e) * X(i,f)"
+        return layer.nn(compute(formula, source.dtype, graph, source, layer.eps.reshape(())))
+    out = aggregate(layer, graph, source)
+    return layer.nn(out if target is None else out + (1 + layer.eps) * target)
+
+
+def rgcn(layer: Any, x: Any, edge_index: Any, edge_type: Any = None) -> torch.Tensor:
+    """Compute `RGCNConv.forward`. Nodes may have features, be numbered, or be None: numbered in order."""
+    source, target = source_and_target(layer, x)
+    if source is None and x is None:
+        source = target = torch.arange(layer.in_channels_l)
+    numbered = [
+        isinstance(part, torch.Tensor) and part.ndim == 1 and part.dtype == torch.int64
+        for part in (source, target)
+    ]
+    if (
+        source is None
+        or target is None
+        or any(numbered) != all(numbered)
+        or (numbered[0] and layer.num_blocks)
+    ):
+        raise NotCovered("nodes of which only some have features")
+    require_features(*([layer.weight.flatten(1)] if numbered[0] else [source, target]))
+    dtype = torch.promote_types(layer.weight.dtype, torch.float32)
+    relations = _relations(layer, adjacency(layer, edge_index, len(source), len(target)), edge_type, dtype)
+    weight = layer.weight
+    if layer.num_bases is not None:
+        weight = (layer.comp @ weight.flatten(1)).view(-1, *weight.shape[1:])
+    if numbered[0]:
+        out = compute(
+            "Y(i,l) = T(i,r,j) * W(r,j,l)", dtype, relations, weight if x is None else weight[:, source]
+        )
+    elif layer.num_blocks is None:
+        out = compute("Y(i,l) = T(i,r,j) * X(j,k) * W(r,k,l)", dtype, relations, source, weight)
+    else:
+        blocks = source.unflatten(1, weight.shape[1:3])
+        out = compute(
+            "Y(i,b,l) = T(i,r,j) * X(j,b,k) * W(r,b,k,l)", dtype, relations, blocks, weight
+        ).flatten(1)
+    if layer.root is not None:
+        out = out + (layer.root[target] if numbered[0] else target @ layer.root)
+    return out if layer.bias is None else out + layer.bias
+
+
+def _relations(layer: Any, edges: Any, types: Any, dtype: torch.dtype) -> Tensor:
+    """Return the weight of each (target, relation, source): its edges, or their share of a mean."""
+    is_dense = (
+        isinstance(edges, EdgeList) and isinstance(types, torch.Tensor) and types.layout == torch.strided
+    )
+    if not is_dense or not types.is_cpu or types.dtype not in (torch.int64, torch.int32):
+        raise NotCovered("relations that are not an edge_index with an integer edge_type")
+    shape, is_mean = (edges.shape[0], layer.num_relations, edges.shape[1]), reduction_of(layer) == "mean"
+
+    def make() -> Tensor:
+        targets, sources = map(view, edges.ends())
+        try:
+            ones = np.ones(len(targets), numpy_dtype(dtype))
+            counts = tensor((ones, (targets, view(types), sources)), "dss", shape=shape)
+        except Error:
+            raise NotCovered("an edge whose node or relation is out of range") from None
+        pos: Any = counts.levels[2].pos
+        if not (is_mean and counts.nnz):
+            return counts
+        return counts.with_values(
+            counts.values / np.add.reduceat(counts.values, pos[:-1]).repeat(np.diff(pos))
+        )
+
+    return remembered((edges.edges, types), (shape, layer.flow, is_mean, dtype), make)
