@@ -88,11 +88,11 @@ def speed(steps, *task):
     return min(times), losses
 
 
-def peak_megabytes(*task):
+def peak_megabytes(prepare, *task):
     """How far two later steps raise the peak, our pool of buffers included, and the first step."""
     # Large blocks go back to the system when they are freed, or the peak would be malloc's luck.
     ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 1 << 16)
-    step, peaks = training(*task), []
+    step, peaks = prepare(*task), []
     for steps in (1, 2):
         buffers.release()
         ctypes.CDLL(None).malloc_trim(0)
@@ -130,7 +130,7 @@ def main():
             arrays = [part.numpy() for part in (graph.crow_indices(), graph.col_indices(), graph.values())]
             tasks = [(kind, side, arrays) for side in ("sparseauto", *PRODUCTS)]
             (seconds, losses), *peers = (isolated(speed, arguments.steps, *task) for task in tasks)
-            memory, *others = (isolated(peak_megabytes, *task) for task in tasks)
+            memory, *others = (isolated(peak_megabytes, training, *task) for task in tasks)
             (fastest, expected), leanest = min(peers), min(others)
             gap = max(abs(ours / theirs - 1) for ours, theirs in zip(losses, expected, strict=True))
             print(

@@ -26,7 +26,7 @@ import scipy.sparse as sp
 from common import OURS, PROGRAMS
 
 # The networks come last, so that the other programs run without PyTorch's threads, as they do in use.
-FAMILIES = ["factorisation", "solvers", "graphs", "statistics_"]
+FAMILIES = ["factorisation", "solvers", "graphs", "statistics_", "networks"]
 SECONDS, FEWEST_RUNS, SETTLE = 1.0, 3, 0.25
 ROW = "{:<26} {:<13} {:<16} {:>9} {:>9} {:>7}  {}"
 HEADER = ROW.format("program", "data", "best usual", "ms", "ours, ms", "ratio", "others, ms")
