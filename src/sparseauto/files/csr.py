@@ -7,7 +7,7 @@ the general way would take longer than parsing them.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -69,7 +69,7 @@ def as_csr(
     return Tensor.trusted(shape, _CSR, [Level(None, None), Level(matrix.indptr, matrix.indices)], matrix.data)
 
 
-def _on_threads(function: Callable[..., int], calls: list[tuple[int, ...]]) -> list[int]:
+def _on_threads(function: Callable[..., int], calls: Sequence[tuple[int, ...]]) -> list[int]:
     if len(calls) == 1:
         return [function(*calls[0])]
     with ThreadPoolExecutor(len(calls) - 1) as pool:
