@@ -28,39 +28,42 @@ class Support(NamedTuple):
 
 def launch_source(vector_bytes: int) -> str:
     """Return the C that runs a launch and checks index arrays. It leaves `sa_start` to be defined."""
-    return "\n".join([_text("share.c"), *_launching(), *_checking(vector_bytes)])
+    return "\n".join([_common(vector_bytes, "static"), _text("launch.c"), _text("check.c")])
 
 
 def source(vector_bytes: int) -> str:
     """Return that C, with the thread pool and the way in from Python."""
+    return "\n".join(_pieces(vector_bytes))
+
+
+def _pieces(vector_bytes: int) -> tuple[str, str, str]:
+    """Return a prelude and two parts, which can compile side by side.
+
+    A first call waits for them. Only the check has loops that matter, so the rest is barely optimised.
+    """
     constants = {
         "OBJECT_BYTES": object.__basicsize__,
         "WALL_CLOCK": time.CLOCK_MONOTONIC,
         "THREAD_CLOCK": time.CLOCK_THREAD_CPUTIME_ID,
         "PROCESS_CLOCK": time.CLOCK_PROCESS_CPUTIME_ID,
     }
-    return "\n".join(
-        [
-            # A first call waits for this to compile, and only the check has loops that matter.
-            _optimised("Og"),
-            _text("share.c"),
-            *_launching(),
-            *(f"#define SA_{name} {value}" for name, value in constants.items()),
-            threads.declarations(),
-            _text("pool.c"),
-            _optimised("O1"),
-            *_checking(vector_bytes),
-            _optimised("Og"),
-            structs.declarations(structs.ENTRY),
-            _text("entry.c"),
-        ]
-    )
+    prelude = [
+        _optimised("Og"),
+        *(f"#define SA_{name} {value}" for name, value in constants.items()),
+        _common(vector_bytes, '__attribute__((visibility("hidden")))'),
+    ]
+    running = [_text("launch.c"), threads.declarations(), _text("pool.c")]
+    checking = [_optimised("O1"), _text("check.c"), _optimised("Og")]
+    entering = [structs.declarations(structs.ENTRY), _text("entry.c")]
+    return "\n".join(prelude), "\n".join(running), "\n".join([*checking, *entering])
 
 
 @cache
 def support() -> Support:
     """Load the shared code, and compile it first if no cache has it."""
-    code = threads.adopt(library.load(source(host().vector_bytes)))
+    prelude, *parts = _pieces(host().vector_bytes)
+    units = tuple(f"{prelude}\n{part}" for part in parts)
+    code = threads.adopt(library.load("\n".join([prelude, *parts]), units))
     functions = re.findall(r"\(\*(Py\w+)\)", _text("entry.c"))
     addresses = [ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value for name in functions]
     addresses += map(id, _OBJECTS)
@@ -83,12 +86,9 @@ def copy_into(out: NDArray[Any], result: Any) -> NDArray[Any]:
     return out
 
 
-def _launching() -> list[str]:
-    return [structs.declarations(structs.LAUNCH), _text("launch.c")]
-
-
-def _checking(vector_bytes: int) -> list[str]:
-    return [f"#define SA_VECTOR {vector_bytes}", _text("check.c")]
+def _common(vector_bytes: int, linkage: str) -> str:
+    constants = f"#define SA_VECTOR {vector_bytes}\n#define SA_LINKED {linkage}"
+    return "\n".join([constants, _text("share.c"), structs.declarations(structs.LAUNCH)])
 
 
 def _optimised(level: str) -> str:

@@ -8,6 +8,9 @@ typedef struct { object head; void *data; int ndim; int64_t *shape, *strides; ob
 typedef struct { object head, *scalar; char codes[4]; int number; uint64_t flags; int64_t item_bytes; } descriptor;
 enum { CONTIGUOUS = 0x1, ALIGNED = 0x100, WRITABLE = 0x400, FAST_CALL = 0x80, EQUAL = 2 };
 
+SA_LINKED void sa_apply(int64_t *cells, const sa_rule *rule, int64_t count);
+SA_LINKED int sa_run(const int64_t *cells, int64_t allowed);
+
 #define STACK_WORKSPACE 8192
 #define SMALL_ARRAY 2048 /* elements; more come from buffers.py, which aligns and recycles them */
 

@@ -2,8 +2,7 @@
  * two lists of rules. The caller copies the table and enters sizes and addresses, applies the rules that
  * work out sizes, allocates, applies the rules that work out addresses, and calls sa_run. */
 
-#define SA_TOO_LARGE ((int64_t)1 << 56) /* sizes stick here, where no allocation succeeds */
-#define SA_WORTH_THREADS (256 * 1024)   /* bytes to fill or merge */
+#define SA_WORTH_THREADS (256 * 1024) /* bytes to fill or merge */
 #define SA_RECORDS(type, cells, first) ((type *)((cells) + (first)))
 
 typedef int sa_body_fn(const int64_t *, char *, void *, int64_t, int64_t, int64_t, int64_t);
@@ -12,14 +11,7 @@ typedef int64_t sa_fibre_fn(const int64_t *, int64_t);
 typedef void sa_fill_fn(void *, int64_t);
 typedef void sa_merge_fn(void *, const void *, int64_t);
 
-static int64_t sa_times(int64_t a, int64_t b) {
-  int64_t product;
-  return __builtin_mul_overflow(a, b, &product) ? SA_TOO_LARGE : SA_MIN(product, SA_TOO_LARGE);
-}
-
-static int64_t sa_lines(int64_t size) { return (size + SA_LINE - 1) & -(int64_t)SA_LINE; }
-
-static void sa_apply(int64_t *cells, const sa_rule *rule, int64_t count) {
+SA_LINKED void sa_apply(int64_t *cells, const sa_rule *rule, int64_t count) {
   for (; count--; rule++) {
     const int64_t a = cells[rule->a], b = cells[rule->b];
     int64_t value = a;
@@ -240,7 +232,7 @@ static int sa_run_pass(const int64_t *cells, const sa_pass *pass, int64_t allowe
 }
 
 /* Runs the passes in order, on at most `allowed` threads. Returns non-zero if memory ran out. */
-static int sa_run(const int64_t *cells, int64_t allowed) {
+SA_LINKED int sa_run(const int64_t *cells, int64_t allowed) {
   const sa_launch *launch = (const sa_launch *)cells;
   for (int64_t n = 0; n < launch->pass_count; n++)
     if (sa_run_pass(cells, SA_RECORDS(const sa_pass, cells, launch->passes) + n, allowed)) return 1;

@@ -350,7 +350,7 @@ int sa_after_fork(const void *unused) { return 0; }
 static void forget_pools(void) {}
 #endif
 
-static void sa_start(sa_job *job) {
+SA_LINKED void sa_start(sa_job *job) {
   team team = {job, pthread_self(), now()};
   if (borrow(&team)) return;
   if (team.started < LOAD(own_account.resting_until)) run_alone(&team);

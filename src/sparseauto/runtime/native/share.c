@@ -1,10 +1,19 @@
-/* Sharing chunks of work among threads. Whoever includes this defines sa_start, which supplies them. */
+/* Sharing chunks of work among threads. Whoever includes this defines sa_start, which supplies them, and
+ * SA_LINKED, the linkage of the functions that one file of the runtime calls in another. */
 #include <stddef.h>
 #include <stdint.h>
 
 #define SA_MIN(a, b) ((a) < (b) ? (a) : (b))
 #define SA_MAX(a, b) ((a) > (b) ? (a) : (b))
 #define SA_LINE 64
+#define SA_TOO_LARGE ((int64_t)1 << 56) /* sizes stick here, where no allocation succeeds */
+
+static int64_t sa_times(int64_t a, int64_t b) {
+  int64_t product;
+  return __builtin_mul_overflow(a, b, &product) ? SA_TOO_LARGE : SA_MIN(product, SA_TOO_LARGE);
+}
+
+static int64_t sa_lines(int64_t size) { return (size + SA_LINE - 1) & -(int64_t)SA_LINE; }
 
 /* Runs one chunk, and returns non-zero if it fails. */
 typedef int sa_task_fn(const void *context, int64_t chunk, int64_t chunks, char *scratch);
@@ -22,7 +31,7 @@ typedef struct {
 } sa_job;
 
 /* Calls sa_take_chunks for seat 0, and on other threads for any of the job's other seats. */
-static void sa_start(sa_job *job);
+SA_LINKED void sa_start(sa_job *job);
 
 /* Runs chunks until none is left, and returns how many. Each seat starts on a run of its own, which keeps
  * its caches useful, and then helps the others. So no chunk waits for a thread that does not come. */
