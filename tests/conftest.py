@@ -22,3 +22,7 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real data is not part of the project; put it in ../shared/data")
     return folder
+
+
+def pytest_addoption(parser):
+    parser.addoption("--refresh-golden", action="store_true", help="rewrite the files in tests/golden")

@@ -1,6 +1,6 @@
 /* Adds `count` sums to running totals and keeps what rounding loses, as Kahan does.
  * `state` holds the sums, then the totals, then the losses. */
-INLINE void carry(real *state, int *carried, int64_t count) {
+OUT_OF_LINE void carry(real *state, int *carried, int64_t count) {
   real *total = state + count, *lost = total + count;
   if (!*carried) __builtin_memset(total, 0, 2 * count * sizeof(real));
   for (int64_t e = 0; e < count; e++) {

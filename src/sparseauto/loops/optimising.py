@@ -37,6 +37,7 @@ PASSES: list[Callable[[Block, PassContext], Block]] = [
 
 
 def optimised(block: Block, context: PassContext) -> Block:
-    for each in PASSES:
+    """Return `block` after all passes."""
+    for each in PASSES if block else ():
         block = each(block, context)
     return block

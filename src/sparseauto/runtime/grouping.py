@@ -20,6 +20,7 @@ Pass = tuple[Stage, ...]
 TILE_SHARE = 4  # a tile's own rows, and the rows that it gathers, each fill this part of the level-2 cache
 _TILE_ROWS, _TILE_ENTRIES = (16, 2048), (64, 8192)  # the least and the most
 _BYTES_PER_THREAD = 128 * 1024  # of an operand that is being packed
+_BLOCK_ROWS, _BLOCKS_BYTES = 2**14, 2**17  # of a long sum: the rows in one block, and the copies of all
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,6 +97,13 @@ def shares_of(setting: Setting, group: Pass, most: int, room: int) -> tuple[int,
         affordable = 1 + room // 2 // max(sum(setting.planned_bytes(a.indices) for a in scattered), 1)
         chunks = max(min(setting.workloads[a.name].chunks for a in scattered), min(threads, affordable))
         threads = min(threads, chunks)
+    is_in_registers = len(group) == 1 and not group[0].target.indices
+    if scattered and setting.spec.long_sums and setting.spec.dtype.char in "fF" and not is_in_registers:
+        # Many rows add to few places. A copy for each block of rows keeps single precision from saturating.
+        size = sum(max(setting.planned_bytes(access.indices), 64) for access in scattered)
+        blocks = setting.extents[group[0].sharing.index or ""] // _BLOCK_ROWS
+        blocks = min(blocks, min(_BLOCKS_BYTES, room // 2) // size)
+        chunks = max(chunks, 1 << blocks.bit_length() >> 1)  # a power of two, as they are merged in pairs
     return threads, chunks
 
 
