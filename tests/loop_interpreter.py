@@ -1,4 +1,4 @@
-"""Runs the loop IR on NumPy arrays, before or after any pass, so that passes are tested without a compiler."""
+"""Runs the loop IR on NumPy arrays, before or after any pass, so that passes are tested without C."""
 
 import operator
 from collections import Counter

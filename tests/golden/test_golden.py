@@ -45,7 +45,10 @@ def test_schedule_and_code(name, request, monkeypatch):
     with measured(binding, operands, 4, 2**30) as problem:
         problem = replace(problem, machine=MACHINE)
         kernel = pipeline.build(binding, problem, pipeline.candidates(binding, problem)[0]).kernel
-    found, path = "\n\n".join([kernel.title, *kernel.parts[:-1]]) + "\n", Path(__file__).with_name(f"{name}.c")
+    found, path = (
+        "\n\n".join([kernel.title, *kernel.parts[:-1]]) + "\n",
+        Path(__file__).with_name(f"{name}.c"),
+    )
     if request.config.getoption("--refresh-golden"):
         path.write_text(found)
     assert found == path.read_text()

@@ -58,8 +58,15 @@ CASES = {
     "attention": (loops("i j:u4", attention("l:v4")), full * np.tanh(u @ x.T) @ v),
     "count": (loops("i j:u4", Assign(y, (STORED,))), LENGTHS),
     "largest": (loops("i j:u4", Assign(y, (STORED, E), "max")), np.where(pattern(b), e, -np.inf).max(1)),
-    "map": (loops("i j", Assign(csr("Y", "ij", B), (B, call("exp", E), D))), b.multiply(np.exp(e) * d[:, None])),
+    "map": (
+        loops("i j", Assign(csr("Y", "ij", B), (B, call("exp", E), D))),
+        b.multiply(np.exp(e) * d[:, None]),
+    ),
     "costly": (loops("i j", Assign(y, (B, call("exp", E)))), full @ np.exp(e)),
+    "weighed": (
+        loops("i j", Assign(t, (STORED, call("exp", D)))),
+        LENGTHS @ np.exp(d),
+    ),
     "total": (loops("i j", Assign(t, (B, D))), d @ full.sum(1)),
     "turned": (loops("j:v1 k", Assign(dense("Y", "jk"), (X, coordinate("j")))), x * np.arange(140)[:, None]),
     "tiles": (
@@ -155,5 +162,7 @@ def test_gathers_ask_for_the_rows_of_later_entries():
 
 
 def test_a_dense_product_asks_for_the_next_tile():
-    asked = {offset // 32 for name, offset, _ in after([prefetch_tiles], "tiles").prefetched if name == "V_values"}
+    asked = {
+        offset // 32 for name, offset, _ in after([prefetch_tiles], "tiles").prefetched if name == "V_values"
+    }
     assert asked == set(b.indices[b.indptr[4] :])

@@ -69,7 +69,12 @@ def test_quotients_neither_overflow_nor_reach_empty_rows():
         loops("i k:v1 j:u4", Assign(dense("small", "ik"), (B, dense("S", "jk"), *over(tiny)))),
         loops("i k:v1 j", Assign(dense("large", "ik"), (B, dense("L", "jk"), *over(huge, huge)))),
     )
-    operands = {"S": x * 2.0**-135, "L": x * 2.0**100, "tiny": np.full(9, 2.0**-140), "huge": np.full(9, 2.0**90)}
+    operands = {
+        "S": x * 2.0**-135,
+        "L": x * 2.0**100,
+        "tiny": np.full(9, 2.0**-140),
+        "huge": np.full(9, 2.0**90),
+    }
     found = run_tree(root, {"i": 9, "j": 9, "k": 11}, "f", B=b, X=x, d=degrees, **operands)
     mean = (b @ x).astype("f") / np.maximum(degrees, 1)[:, None].astype("f")
     assert_array_equal(found["mean"], mean)
@@ -81,7 +86,9 @@ def test_quotients_neither_overflow_nor_reach_empty_rows():
 @pytest.mark.parametrize("dtype", ["f", "d"])
 def test_functions_of_entries_in_rows_of_every_length(dtype):
     lengths = np.array([0, 0, 1, 7, 8, 9, 0, 17, 300, 600, 2, 0, 3, 40, 0])
-    b = sp.csr_array((np.arange(600) < lengths[:, None]) * np.random.default_rng(0).uniform(0.5, 1, (15, 600)))
+    b = sp.csr_array(
+        (np.arange(600) < lengths[:, None]) * np.random.default_rng(0).uniform(0.5, 1, (15, 600))
+    )
     d, e, stored = dense("d", "i"), dense("e", "j"), call("stored", B)
     value = (stored, call("log", B), d, e)
     root = in_turn(

@@ -56,6 +56,11 @@ def pseudo_code(expression: Expression, root: Stmt) -> str:
     return "\n".join([*dict.fromkeys(notes), *_statements(root)])
 
 
+def nest_text(root: Stmt) -> str:
+    """Return the loops and assignments of `root` as indented pseudo-code."""
+    return "\n".join(_statements(root))
+
+
 def _statements(root: Stmt) -> Iterator[str]:
     """Yield the lines of each statement, with those that share a pass under one heading."""
     shared = {id(stage): group for group in passes(root) if len(group) > 1 for stage in group}

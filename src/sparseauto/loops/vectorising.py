@@ -17,6 +17,7 @@ from sparseauto.loops.expressions import (
     Pointer,
     Type,
     Variable,
+    is_applied,
     lane,
     least,
     minus,
@@ -92,6 +93,9 @@ class _Vectorised(Jam):
             return super().expression(expr, piece)
         if isinstance(expr, Apply) and expr.operator == "cast":
             return self._cast(expr.operands[0], piece)
+        if is_applied(expr, "select") and self.varies(expr.operands[0]):
+            condition, *sides = expr.operands
+            return self.expression(real("where", real("cast", condition), *sides), piece)
         if isinstance(expr, Apply):
             return real(expr.operator, *[self.expression(operand, piece) for operand in expr.operands])
         if not isinstance(expr, Element) or expr.array.name in self.varying:

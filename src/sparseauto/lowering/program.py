@@ -8,7 +8,7 @@ from sparseauto.codegen.prelude import prelude_for
 from sparseauto.codegen.printer import Printer, comment, declaration
 from sparseauto.ir.arithmetic import loads
 from sparseauto.ir.partition import partition_of
-from sparseauto.ir.printing import pseudo_code
+from sparseauto.ir.printing import nest_text
 from sparseauto.ir.tree import Assign, Forall, Step, Stmt, last_leaf, map_leaves, nest, stages, target_of
 from sparseauto.loops.context import PassContext
 from sparseauto.loops.expressions import ZERO, Pointer, Variable, factors_of, known, times
@@ -17,7 +17,7 @@ from sparseauto.loops.optimising import optimised
 from sparseauto.lowering.builder import StageInputs
 from sparseauto.lowering.kernel import Buffer, Extent, Kernel, Slot, Specialisation, Stage
 from sparseauto.lowering.routines import fill_and_merge, needs_filling, routines_of
-from sparseauto.notation.nodes import Access, Constant, Expression
+from sparseauto.notation.nodes import Access
 
 STACK_BYTES = 16 * 1024  # a larger temporary goes to the thread's scratch memory
 
@@ -45,10 +45,6 @@ def lower_program(root: Stmt, spec: Specialisation, title: str = "") -> Kernel:
         tuple(described),
         searches,
     )
-
-
-def nest_text(stmt: Stmt) -> str:
-    return pseudo_code(Expression(target_of(stmt), Constant(0)), stmt)
 
 
 def stages_with_copies(root: Stmt, spec: Specialisation) -> list[tuple[Stmt, Access | None]]:
