@@ -195,8 +195,12 @@ static int sa_merge_copies(const void *context, int64_t chunk, int64_t chunks, c
   const sa_part *part = context;
   const sa_stage *stage = part->stage;
   const int64_t start = sa_slice(stage, chunk, chunks), bytes = sa_slice(stage, chunk + 1, chunks) - start;
-  for (int64_t copy = 1; copy < part->pass->chunks; copy++)
-    ((sa_merge_fn *)stage->merge)((void *)(stage->target + start), (void *)(sa_spare(stage, copy) + start), bytes);
+  /* In pairs, so that rounding errors grow with the logarithm of the number of copies. */
+  for (int64_t step = 1; step < part->pass->chunks; step *= 2)
+    for (int64_t copy = 0; copy + step < part->pass->chunks; copy += 2 * step) {
+      const int64_t total = copy ? sa_spare(stage, copy) : stage->target;
+      ((sa_merge_fn *)stage->merge)((void *)(total + start), (void *)(sa_spare(stage, copy + step) + start), bytes);
+    }
   return 0;
 }
 
