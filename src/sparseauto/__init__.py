@@ -1,6 +1,6 @@
 """numpy.einsum for sparse data."""
 
-from sparseauto.aot.frontier import ConstraintWarning, Frontier, search
+from sparseauto.aot.frontier import ConstraintWarning, Frontier, emit, search
 from sparseauto.api.contract import einsum, evaluate
 from sparseauto.api.explanation import Cost
 from sparseauto.api.pairwise import tensordot, transpose
@@ -49,6 +49,7 @@ __all__ = [
     "SizeError",
     "Tensor",
     "einsum",
+    "emit",
     "evaluate",
     "plan",
     "read",

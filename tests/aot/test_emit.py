@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -76,4 +77,52 @@ def test_refusals_write_nothing(tmp_path):
     ]:
         with pytest.raises(sa.Error, match=message):
             call()
+    assert not list(tmp_path.iterdir())
+
+
+ATTENTION = """
+    P(i,j) = softmax(j in G(i,j), sum(k, Q(i,k) * Q(j,k)))
+    Y(i,f) = P(i,j) * V(j,f)
+    load(j) = P(i,j)
+    return Y, P, load
+"""
+
+
+def test_a_program_with_several_results(tmp_path):
+    code, header = sa.emit(ATTENTION, tmp_path / "layer.c", {"G": "csr"}, ["k == 8"], dtype=float)
+    flags = ["-Wall", "-Wextra", "-Werror", "-O1", "-fopenmp", "-shared", "-fPIC"]
+    subprocess.run(["cc", *flags, code, "-lm", "-o", tmp_path / "layer.so"], check=True)
+    assert "int64_t i, j, k, f;" in header.read_text()
+    (tmp_path / "call.py").write_text(CALL)  # in a process of its own, since it loads an OpenMP runtime
+    G = random_sparse((900, 900), 0.03).tocsr()
+    Q, V = random_dense(900, 5) / 4, random_dense(900, 19)
+    np.savez(tmp_path / "in.npz", pos=np.int32(G.indptr), crd=np.int32(G.indices), G=G.data, Q=Q, V=V)
+    subprocess.run([sys.executable, "call.py"], cwd=tmp_path, check=True, env={"OMP_NUM_THREADS": "3"})
+
+    rows = np.repeat(np.arange(900), np.diff(G.indptr))
+    P = np.zeros(G.shape)
+    P[rows, G.indices] = np.exp(Q @ Q.T)[rows, G.indices]
+    P /= np.maximum(P.sum(1, keepdims=True), 1e-300)
+    got = np.load(tmp_path / "out.npz")
+    for name, expected in [("Y", (P @ V).ravel()), ("P", P[rows, G.indices]), ("load", P.sum(0))]:
+        np.testing.assert_allclose(got[name], expected, atol=1e-12)
+
+
+CALL = """
+import ctypes, numpy as np
+code, x = ctypes.CDLL("./layer.so"), dict(np.load("in.npz"))
+at = lambda array: array.ctypes.data_as(ctypes.c_void_p)
+sizes, G = np.int64([900, 900, 5, 19]), np.uintp([x[name].ctypes.data for name in ("pos", "crd", "G")])
+out = {name: np.full(code[f"layer_{name}_size"](at(sizes), at(G)), np.nan) for name in ("Y", "P", "load")}
+run = lambda: code.layer(*map(at, (sizes, G, x["Q"], x["V"], *out.values())))
+assert run() == 0
+np.savez("out.npz", **out)
+sizes[1] += 1
+assert run() == 2, "i and j both run over the rows of Q"
+"""
+
+
+def test_a_program_that_needs_python_is_refused(tmp_path):
+    with pytest.raises(sa.ScheduleError, match=r"program can be emitted: the pattern of"):
+        sa.emit("P(i,j) = min(k in B(i,k) * B(k,j), B(i,k) + B(k,j))", tmp_path / "paths.c", {"B": "csr"})
     assert not list(tmp_path.iterdir())

@@ -16,7 +16,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from sparseauto.aot import persistence
 from sparseauto.aot.dispatch import Decision
-from sparseauto.aot.emission.files import emit
+from sparseauto.aot.emission.files import Destination
+from sparseauto.aot.emission.frontiers import emit_frontier
+from sparseauto.aot.emission.programs import emit_program
 from sparseauto.aot.refinement import tuned
 from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.aot.variants import Form, Variant, is_wide
@@ -28,7 +30,8 @@ from sparseauto.errors import ScheduleError
 from sparseauto.files.streams import StrPath
 from sparseauto.ir.arguments import listed
 from sparseauto.ir.schedule import Schedule
-from sparseauto.ir.start import Formats
+from sparseauto.ir.start import Formats, formatted
+from sparseauto.ir.statements import is_single_formula
 from sparseauto.pruning.dominance import SymbolicCost
 from sparseauto.pruning.prune import prune
 from sparseauto.pruning.region import Region
@@ -72,6 +75,27 @@ def search(
     classes = {*found.classes, *(SymbolicCost.of(schedule, published=False) for schedule in added)}
     last = Stage("tuning", len(found.schedules) + len(added), len(classes), perf_counter() - started)
     return Frontier(persistence.Findings(question, (*found.stages, last), found.schedules, variants))
+
+
+def emit(
+    expr: str,
+    path: StrPath,
+    formats: Formats | None = None,
+    constraints: Iterable[str] = (),
+    *,
+    name: str | None = None,
+    dtype: DTypeLike = "float32",
+    index_dtype: DTypeLike = "int32",
+) -> tuple[Path, Path]:
+    """Write a C file and its header for subscripts, a formula or a program, and return their paths.
+
+    A formula of sums gets its whole frontier, as from `search(...).emit(...)`. Anything else gets one
+    schedule, chosen for usual sizes and for the widths that `constraints` fix. It is right for any sizes.
+    """
+    destination, expression = Destination.checked(path, name, dtype, index_dtype), formatted(expr, formats)
+    if is_single_formula(expression):
+        return emit_frontier(search(expr, formats, constraints=constraints)._findings, destination)
+    return emit_program(expr, expression, constraints, destination)
 
 
 class Frontier:
@@ -165,7 +189,7 @@ class Frontier:
 
         The function is called `name`, or else after the file.
         """
-        return emit(self._findings, path, name, number_dtype(dtype, "dtype"), is_wide(index_dtype))
+        return emit_frontier(self._findings, Destination.checked(path, name, dtype, index_dtype))
 
     def __repr__(self) -> str:
         return (

@@ -58,13 +58,18 @@ def search_options(args: Namespace) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-def searched(args: Namespace) -> sa.Frontier:
-    options = search_options(args)
-    formats = option_values.by_name("--format", options.pop("formats", []), parse(args.expression).operands)
+def formats_of(args: Namespace) -> dict[Any, str]:
+    """Return the format that `--format` gives each operand."""
+    formats = option_values.by_name("--format", args.format or [], parse(args.expression).operands)
     if None in formats:
         raise OperandError(f"--format must name an operand, as in --format B={formats[None]}")
+    return formats
+
+
+def searched(args: Namespace) -> sa.Frontier:
+    options: dict[str, Any] = search_options(args) | {"formats": formats_of(args)}
     with progress("searching"):
-        return sa.search(args.expression, formats, **options)
+        return sa.search(args.expression, **options)
 
 
 def execute(args: Namespace) -> Report:

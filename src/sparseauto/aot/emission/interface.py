@@ -5,15 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from sparseauto.aot.emission.terms import Terms
-from sparseauto.aot.search_spec import SearchSpec
+from sparseauto.aot.emission.terms import Terms, same_extents
 from sparseauto.ir.iteration import keys, tail
 from sparseauto.lowering.builder import Labels
-from sparseauto.notation.nodes import Access, accesses
+from sparseauto.notation.nodes import Access, unprimed
 from sparseauto.notation.text import show
 
 _HEADER = """\
-/* {formula}
+/*{formula}
  *
  * Written by sparseauto. Compile the .c file with GCC or Clang, as in `cc -O2 -march=native -fopenmp`,
  * and link with -lm. Without OpenMP it runs on one thread. The functions keep no state.
@@ -36,14 +35,14 @@ enum {{ {upper}_OK, {upper}_NO_MEMORY, {upper}_INVALID }};
 /* The extent of each index. */
 typedef struct {{ int64_t {extents}; }} {name}_sizes;
 {structures}
-/* Overwrites the result, which must not overlap an operand. Index arrays are trusted. */
+/* Overwrites each result, which must not overlap another array. Index arrays are trusted. */
 {run};
 
 /* {upper}_INVALID unless all index arrays are in range, sorted and free of duplicates. */
 {check};
 
-/* The number of values in the result, or -1 if the arguments are invalid. */
-{size};
+/* The number of values in a result, or -1 if the arguments are invalid. */
+{sizes};
 
 /* The schedule that these arguments get, in bracket form, or NULL if they are invalid. */
 {schedule};
@@ -60,10 +59,7 @@ static int sa_enter(sa_call *call, int checks, {structure}) {{
   return SA_OK;
 }}
 
-{size} {{
-  sa_call call[1] = {{0}};
-  return sa_enter(call, 0, {passed}) ? -1 : {elements};
-}}
+{sizing}
 
 {check} {{
   sa_call call[1] = {{0}};
@@ -77,10 +73,15 @@ static int sa_enter(sa_call *call, int checks, {structure}) {{
 
 {run} {{
   sa_call call[1] = {{0}};
-  if (sa_enter(call, 0, {passed}) || {elements} >= SA_TOO_LARGE) return SA_INVALID;
-  if (!result && {elements}) return SA_INVALID;
+  if (sa_enter(call, 0, {passed})) return SA_INVALID;
 {values}
-  return sa_runners[sa_select(call)](call, result);
+  return sa_runners[sa_select(call)](call, (real *const[]){{{results}}});
+}}"""
+
+_SIZING = """\
+{prototype} {{
+  sa_call call[1] = {{0}};
+  return sa_enter(call, 0, {passed}) ? -1 : {elements};
 }}"""
 
 
@@ -90,76 +91,99 @@ def printable(text: str) -> str:
 
 
 class Interface:
-    def __init__(self, question: SearchSpec, name: str, result: Access, real: str, index: str) -> None:
-        self._question, self._terms = question, Terms(question)
-        self._name, self._result, self._real, self._index = name, result, real, index
-        self._operands = list(
-            {access.name: access for access in accesses(question.expression.value)}.values()
-        )
+    def __init__(
+        self,
+        terms: Terms,
+        constraints: Sequence[str],
+        name: str,
+        results: Sequence[Access],
+        real: str,
+        index: str,
+    ) -> None:
+        self._terms, self._constraints = terms, constraints
+        self._name, self._results, self._real, self._index = name, results, real, index
+        self._operands = list({access.name: access for access in terms.expression.inputs}.values())
         self._sparse = [access for access in self._operands if access.is_sparse]
         self._names = Labels()
 
     def header(self) -> str:
-        question, tensors = self._question, [self._result, *self._operands]
+        """Return the text of the header file."""
+        tensors = [*self._results, *self._operands]
+        names = {access.name: self._label(access.name) for access in tensors}
         return _HEADER.format(
             name=self._name,
             upper=self._name.upper(),
-            formula=printable(show(question.expression)),
+            formula="\n *".join(f" {printable(line)}" for line in show(self._terms.expression).splitlines()),
             layouts="\n".join(f" *   {printable(self._layout(access))}" for access in tensors),
-            constraints=printable("; ".join(c.text for c in question.constraints)) or "any sizes",
-            extents=", ".join(self._label(index, "index") for index in question.sizes.extents) or "unused",
+            constraints=printable("; ".join(self._constraints)) or "any sizes",
+            extents=", ".join(self._label(index, "index") for index in self._terms.indices) or "unused",
             structures="".join(map(self._structure, self._sparse)),
-            **self._prototypes({access.name: self._label(access.name) for access in tensors}),
+            sizes=";\n".join(self._size_prototype(result, names) for result in self._results),
+            **self._prototypes(names),
         )
 
     def functions(self) -> str:
-        """They call `sa_select`, `sa_runners` and `sa_schedules`."""
-        terms, result = self._terms, self._result
+        """Return the functions of the header. They use `sa_select`, `sa_runners` and `sa_schedules`."""
+        terms = self._terms
         names = {name: f"operand{number}" for name, number in terms.operands.items()}
-        entries = (
-            terms.positions(result.pattern_source.name, len(keys(result))) if result.pattern_source else "1"
-        )
-        values = []
+        names |= {result.name: f"result{number}" for number, result in enumerate(self._results)}
+        passed = ", ".join(["sizes", *(names[access.name] for access in self._sparse)])
+        faults, sizing = [], []
+        for result in self._results:
+            source = result.pattern_source
+            count = terms.product(
+                terms.positions(source.name, len(keys(result))) if source else "1", tail(result)
+            )
+            faults += [f"{count} >= SA_TOO_LARGE", f"!{names[result.name]} && {count}"]
+            prototype = self._size_prototype(result, names)
+            sizing.append(_SIZING.format(prototype=prototype, passed=passed, elements=count))
         for access in self._operands:
-            number = terms.operands[access.name]
             array = names[access.name] + "->values" * access.is_sparse
             count = terms.product("1", access.indices)
             count = terms.positions(access.name, len(access.indices)) if access.is_sparse else count
-            values.append(f"  if (!(call->values[{number}] = {array}) && {count}) return SA_INVALID;")
+            faults.append(f"!(call->values[{terms.operands[access.name]}] = {array}) && {count}")
         return _FUNCTIONS.format(
             structure=self._parameters(self._sparse, names),
-            passed=", ".join(["sizes", *(names[access.name] for access in self._sparse)]),
+            passed=passed,
             entering="\n".join(f"  {line}" for line in self._entering(names)),
-            elements=terms.product(entries, tail(result)),
-            values="\n".join(values),
-            **self._prototypes({**names, result.name: "result"}),
+            sizing="\n\n".join(sizing),
+            values="\n".join(f"  if ({fault}) return SA_INVALID;" for fault in faults),
+            results=", ".join(names[result.name] for result in self._results),
+            **self._prototypes(names),
         )
 
     def _entering(self, names: dict[str, str]) -> list[str]:
-        sizes = self._terms.sizes
+        terms, lines = self._terms, []
         faults = ["!sizes"]
-        faults += [
-            f"({sizes[i]} = sizes->{self._label(i, 'index')}) < 0" for i in self._question.sizes.extents
-        ]
-        lines = []
+        faults += [f"({terms.extent(i)} = sizes->{self._label(i, 'index')}) < 0" for i in terms.indices]
+        classes, first = same_extents(terms.expression), dict[object, str]()
+        for index in terms.indices:
+            if (other := first.setdefault(classes.find(index), index)) != index:
+                faults.append(f"{terms.extent(index)} != {terms.extent(other)}")
         for access in self._sparse:
-            number, name = self._terms.operands[access.name], names[access.name]
-            lines.append(f"{self._terms.positions(access.name, 0)} = 1;")
+            number, name = terms.operands[access.name], names[access.name]
+            lines.append(f"{terms.positions(access.name, 0)} = 1;")
             faults.append(f"!{name}")
             for level, (kind, index) in enumerate(zip(access.format.levels, access.stored, strict=True)):
                 arrays = "0, 0" if kind == "d" else f"{name}->pos{level}, {name}->crd{level}"
                 faults += [f"!{name}->pos{level}"] * (kind != "d")
-                faults.append(f"sa_note_level(call, {number}, {level}, {sizes[index]}, {arrays}, checks)")
+                faults.append(
+                    f"sa_note_level(call, {number}, {level}, {terms.extent(index)}, {arrays}, checks)"
+                )
         return lines + [f"if ({fault}) return SA_INVALID;" for fault in faults]
 
     def _prototypes(self, names: dict[str, str]) -> dict[str, str]:
-        structure, result = self._parameters(self._sparse, names), f"{self._real} *{names[self._result.name]}"
+        structure = self._parameters(self._sparse, names)
+        results = ", ".join(f"{self._real} *{names[result.name]}" for result in self._results)
         return {
-            "run": f"int {self._name}({self._parameters(self._operands, names)}, {result})",
+            "run": f"int {self._name}({self._parameters(self._operands, names)}, {results})",
             "check": f"int {self._name}_check({structure})",
-            "size": f"int64_t {self._name}_result_size({structure})",
             "schedule": f"const char *{self._name}_schedule({structure})",
         }
+
+    def _size_prototype(self, result: Access, names: dict[str, str]) -> str:
+        label = self._label(result.name).rstrip("_") if len(self._results) > 1 else "result"
+        return f"int64_t {self._name}_{label}_size({self._parameters(self._sparse, names)})"
 
     def _parameters(self, operands: Sequence[Access], names: dict[str, str]) -> str:
         kinds = [f"{self._name}_{self._label(a.name)}" if a.is_sparse else self._real for a in operands]
@@ -180,7 +204,7 @@ class Interface:
         return "\n".join([*lines, f"}} {self._name}_{self._label(access.name)};\n"])
 
     def _layout(self, access: Access) -> str:
-        name, block = self._label(access.name), "".join(f"[{index}]" for index in tail(access))
+        name, block = self._label(access.name), "".join(f"[{unprimed(index)}]" for index in tail(access))
         if access.pattern_source:
             level = f"level {len(keys(access)) - 1} of {self._label(access.pattern_source.name)}"
             return f"{name}: {self._real}[p]{block}, contiguous, where p is a position in {level}"

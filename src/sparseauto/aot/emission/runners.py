@@ -1,4 +1,4 @@
-"""For one variant, its kernel and the C function that enters a call's sizes and arrays in its launch."""
+"""For one schedule, its kernel and the C function that enters a call's sizes and arrays in its launch."""
 
 from __future__ import annotations
 
@@ -6,98 +6,95 @@ import re
 import textwrap
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import reduce
 
 from sparseauto.aot.emission.terms import Terms
-from sparseauto.aot.search_spec import SearchSpec
-from sparseauto.aot.variants import Variant
 from sparseauto.errors import ScheduleError
-from sparseauto.ir import complexity
-from sparseauto.ir.iteration import is_assembled
+from sparseauto.ir.iteration import is_assembled, keys
 from sparseauto.ir.partition import Writes
-from sparseauto.ir.polynomial import Polynomial
-from sparseauto.ir.schedule import Schedule
-from sparseauto.ir.tracking import with_tensor
-from sparseauto.ir.tree import stages, target_of
-from sparseauto.lowering.kernel import Extent, Kernel
+from sparseauto.ir.tree import Assign, Stmt, leaves, reads, stages, target_of
+from sparseauto.lowering.kernel import Extent, Kernel, Specialisation
+from sparseauto.notation.nodes import Access
 from sparseauto.notation.text import show
 from sparseauto.runtime.cells import CellTable
 from sparseauto.runtime.description import Description, Part
-from sparseauto.runtime.grouping import Pass, Setting, runs_of
+from sparseauto.runtime.grouping import Pass, runs_of, setting_of
 from sparseauto.runtime.structs import Cell
+from sparseauto.scheduler.prediction import predict
+from sparseauto.scheduler.problem import Problem
 
 _DEFINITION = re.compile(r"^(?:struct .* |(?:int|int64_t|void) )(\w+)(?:\(| {)", re.MULTILINE)
 
 
 @dataclass(frozen=True, slots=True)
 class Runner:
-    variant: Variant
-    costed: Schedule  # its costs are in the sizes of operands
+    title: str
     kernel: Kernel
-    text: str  # the body of `int run(const sa_call *call, real *result)`
+    results: tuple[Access, ...]  # as they are laid out
+    body: str  # of `int run(const sa_call *call, real *const *results)`
+
+    def source(self, number: int) -> str:
+        """Return the kernel and `sa_runner<number>`, hidden from the linker and from other kernels."""
+        kernel = "\n\n".join(self.kernel.parts).strip()
+        names = "|".join(_DEFINITION.findall(kernel))
+        kernel = re.sub(r"^(?=(int|int64_t|void) \w+\()", "static ", kernel, flags=re.MULTILINE)
+        run = f"static int sa_runner{number}(const sa_call *call, real *const *results) {{\n{self.body}\n}}"
+        return re.sub(rf"\b({names})\b", rf"\1_of{number}", f"{kernel}\n\n{run}")
 
 
-def _private(source: str) -> str:
-    """`source` with none of its functions seen by the linker."""
-    return re.sub(r"^(?=(int|int64_t|void) \w+\()", "static ", source, flags=re.MULTILINE)
-
-
-def numbered(source: str, number: int, user: str) -> str:
-    """`source` and then `user`, with the names that `source` defines told apart by `number`."""
-    names = "|".join(_DEFINITION.findall(source))
-    return re.sub(rf"\b({names})\b", rf"\1_of{number}", f"{_private(source)}\n\n{user}")
-
-
-def runner(question: SearchSpec, variant: Variant, kernel: Kernel, setting: Setting) -> Runner:
-    """Raises a `ScheduleError` with the reason if the variant needs what only Python provides."""
-    costed, terms = _on_shared_patterns(variant.schedule), Terms(question)
+def runner(
+    terms: Terms, title: str, tree: Stmt, spec: Specialisation, kernel: Kernel, problem: Problem
+) -> Runner:
+    """Return the runner of a lowered tree. Raise a `ScheduleError` if it needs what only Python provides."""
+    names = [result.name for result in terms.expression.results]
+    workloads = predict(tree, problem, names).workloads
+    setting = setting_of(tree, kernel, spec, names, workloads, problem.extents)
     for stage in kernel.stages:
         if is_assembled(stage.target):
             raise ScheduleError(f"the pattern of {show(stage.target)} is not that of an operand")
     if len(list(runs_of(setting.passes))) > 1:
         raise ScheduleError("it converts a temporary to another format")
-    if unknown := set((costed.time + costed.memory).symbols).difference(terms.sizes):
-        raise ScheduleError(f"its cost depends on {min(unknown)}, which is no size of an operand")
-    symbols = complexity.Symbols(question.expression)
-    work = {target_of(nest).name: complexity.time(symbols, nest) for nest in stages(costed.root)}
-    lines: list[str] = []
+    nests, sharing = {target_of(nest).name: nest for nest in stages(tree)}, list[str]()
 
     def shares(table: CellTable, group: Pass) -> tuple[Cell, Cell]:
         threads, chunks = table.entered(("threads", group)), table.entered(("chunks", group))
-        targets = [stage.target for stage in group]
-        each = (work.get(target.name, Polynomial.product(target.indices)) for target in targets)
+        own = [nests.get(stage.target.name, Assign(stage.target, ())) for stage in group]
+        work = " + ".join(dict.fromkeys(_work(terms, nest, leaf) for nest in own for leaf in leaves(nest)))
         scattered = (stage.target for stage in group if stage.sharing.writes is Writes.COPIES)
         copied = " + ".join(terms.product("sizeof(real)", target.indices) for target in scattered) or "0"
-        total = terms.polynomial(sum(each, Polynomial()))
-        lines.append(f"sa_share_out(&cells[{threads.number}], &cells[{chunks.number}], {total}, {copied});")
+        sharing.append(f"sa_share_out(&cells[{threads.number}], &cells[{chunks.number}], {work}, {copied});")
         return threads, chunks
 
-    result = kernel.stages[-1].target.name
-    described = Description(setting, setting.passes, [result], shares)
+    described = Description(setting, setting.passes, names, shares)
     table = described.table
-    rules = [
-        f"{{SA_{rule.operation.name},{rule.to},{rule.a},{rule.b}}}" for rule in table.sizing + table.placing
-    ]
+    rules = [f"{{SA_{r.operation.name},{r.to},{r.a},{r.b}}}" for r in table.sizing + table.placing]
     cells = [f"(intptr_t){cell}" if isinstance(cell, str) else str(int(cell)) for cell in table.cells]
-    text = [
+    given = [(cell, _entered(terms, key)) for key, cell in table.given.items() if not isinstance(key, tuple)]
+    given += [(described.outputs[name].address, f"(intptr_t)results[{n}]") for n, name in enumerate(names)]
+    lines = [
         *_array("static const sa_rule rules", rules),
         *_array("int64_t cells", cells),
-        *(
-            f"cells[{cell.number}] = {_entered(question, terms, key)};"
-            for key, cell in table.given.items()
-            if not isinstance(key, tuple)
-        ),
-        f"cells[{described.outputs[result].address.number}] = (intptr_t)result;",
-        *lines,
+        *(f"cells[{cell.number}] = {value};" for cell, value in given),
+        *sharing,
         f"return sa_execute(cells, rules, {len(table.sizing)}, {len(rules)});",
     ]
-    return Runner(variant, costed, kernel, "\n".join(f"  {line}" for line in text))
+    results = tuple(described.targets[name] for name in names)
+    return Runner(title, kernel, results, "\n".join(f"  {line}" for line in lines))
 
 
-def _on_shared_patterns(schedule: Schedule) -> Schedule:
-    """`schedule` with each temporary that follows a pattern read as its producer writes it."""
-    shared = [target for target in map(target_of, stages(schedule.root)) if target.pattern_source]
-    return Schedule(schedule.expression, reduce(with_tensor, shared, schedule.root))
+def _work(terms: Terms, nest: Stmt, leaf: Assign) -> str:
+    """Return a rough count of the times that an assignment runs."""
+    indices = dict.fromkeys(index for access in (leaf.target, *reads(leaf)) for index in access.indices)
+    owners = [access.owner for access in (target_of(nest), *reads(nest))]
+    walks = [
+        (len(keys(access)), access)
+        for access in owners
+        if access.is_sparse and access.name in terms.operands and indices.keys() >= set(keys(access))
+    ]
+    if not walks:
+        return f"(double){terms.product('1', indices)}"
+    depth, walked = max(walks, key=lambda walk: walk[0])
+    rest = (index for index in indices if index not in keys(walked))
+    return f"(double){terms.product(terms.positions(walked.name, depth), rest)}"
 
 
 def _array(declaration: str, items: list[str]) -> list[str]:
@@ -105,12 +102,12 @@ def _array(declaration: str, items: list[str]) -> list[str]:
     return [f"{declaration}[] = {{", *lines, "};"]
 
 
-def _entered(question: SearchSpec, terms: Terms, key: Hashable) -> str:
+def _entered(terms: Terms, key: Hashable) -> str:
     """Return the C expression for an extent, or for the size or the address of an operand's array."""
     match key:
         case Extent(index):
-            return terms.sizes[index]
-        case Part(name, format) if format != question.formats[name]:
+            return terms.extent(index)
+        case Part(name, format) if format != terms.formats[name]:
             raise ScheduleError(f"it converts {name} to the format {str(format)!r}")
         case Part(name, _, "size", level):
             return terms.positions(name, level + 1)

@@ -8,10 +8,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from sparseauto.aot.emission.runners import Runner
 from sparseauto.aot.refinement import seconds
 from sparseauto.aot.samples import Sample
 from sparseauto.aot.search_spec import SearchSpec
+from sparseauto.aot.variants import Variant
 from sparseauto.ir.polynomial import Monomial, Polynomial, monomial
 from sparseauto.ir.schedule import Schedule
 from sparseauto.notation.nodes import accesses
@@ -19,11 +19,13 @@ from sparseauto.notation.nodes import accesses
 _UNLIMITED = 2**200  # memory is judged apart from time
 
 
-def fitted_time(question: SearchSpec, runner: Runner, samples: Sequence[Sample]) -> Polynomial:
+def fitted_time(
+    question: SearchSpec, variant: Variant, costed: Schedule, samples: Sequence[Sample]
+) -> Polynomial:
     """Seconds, as a sum with no negative term that has the least relative error at `samples`."""
     from scipy.optimize import nnls  # slow to import, and needed only here
 
-    terms, variant = _terms(question, runner.costed), runner.variant
+    terms = _terms(question, costed)
     times = [seconds(variant, replace(s.problem, memory_limit=_UNLIMITED)) for s in samples]
     values = [[float(Polynomial.of([(term, 1)]).exactly(s.sizes)) for term in terms] for s in samples]
     matrix = np.array(values) / np.array(times)[:, None]

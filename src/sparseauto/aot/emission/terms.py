@@ -1,31 +1,41 @@
-"""The C expressions for sizes and arrays, in a function that has the `sa_call *call` of `driver.c`."""
+"""What an emitted function takes, and the C expressions for it in terms of `call` in `driver.c`."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 
-from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.ir.polynomial import Polynomial
+from sparseauto.notation.extents import Classes, equal_extents
+from sparseauto.notation.nodes import Access, Expression, unprimed
 
 
 class Terms:
-    def __init__(self, question: SearchSpec) -> None:
-        self.operands = {name: number for number, name in enumerate(question.formats)}
-        self.sizes = {index: f"call->extent[{n}]" for n, index in enumerate(question.sizes.extents)}
-        for symbol, (access, depth) in question.sizes.levels.items():
-            if question.formats.get(access.name) == access.format:
+    """`levels` has the symbols that count the positions of a tensor down to some depth."""
+
+    def __init__(
+        self, expression: Expression, indices: Sequence[str], levels: Mapping[str, tuple[Access, int]]
+    ) -> None:
+        self.expression, self.indices = expression, indices
+        self.formats = {access.name: access.format for access in expression.inputs}
+        self.operands = {name: number for number, name in enumerate(self.formats)}
+        self.sizes = {index: f"call->extent[{number}]" for number, index in enumerate(indices)}
+        for symbol, (access, depth) in levels.items():
+            if self.formats.get(access.name) == access.format:
                 self.sizes[symbol] = self.positions(access.name, depth)
+
+    def extent(self, index: str) -> str:
+        return self.sizes[unprimed(index)] if index else "1"
 
     def positions(self, name: str, depth: int) -> str:
         return f"call->positions[{self.operands[name]}][{depth}]"
 
     def product(self, first: str, indices: Iterable[str]) -> str:
-        """`first` times the extents of `indices`."""
-        return reduce(lambda text, index: f"sa_times({text}, {self.sizes[index]})", indices, first)
+        """Return `first` times the extents of `indices`."""
+        return reduce(lambda text, index: f"sa_times({text}, {self.extent(index)})", indices, first)
 
     def polynomial(self, polynomial: Polynomial) -> str:
-        """Its value as a double, with 1 for any size that is 0."""
+        """Return its value as a double, with 1 for any size that is 0."""
         terms = [
             repr(float(coefficient))
             + "".join(
@@ -35,3 +45,12 @@ class Terms:
             for term, coefficient in polynomial.terms
         ]
         return "\n      + ".join(terms) or "0"
+
+
+def same_extents(expression: Expression) -> Classes:
+    """Return the sets of indices that run over the same mode of some tensor."""
+    classes, first = equal_extents(expression), dict[str, Access]()
+    for access in expression.inputs:
+        for one, other in zip(access.indices, first.setdefault(access.name, access).indices, strict=True):
+            classes.join(unprimed(one), unprimed(other))
+    return classes
