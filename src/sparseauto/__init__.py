@@ -12,6 +12,7 @@ from sparseauto.errors import (
     FileError,
     MissingFileError,
     NotationError,
+    NotFusedError,
     OperandError,
     OperandTypeError,
     PerformanceWarning,
@@ -24,6 +25,7 @@ from sparseauto.ir.schedule import Schedule
 from sparseauto.pruning.space import schedules
 from sparseauto.rewriting.by_hand import schedule
 from sparseauto.storage import Tensor, tensor
+from sparseauto.tracing.decorator import jit
 
 __version__ = "0.2.0"
 
@@ -39,6 +41,7 @@ __all__ = [
     "Format",
     "Frontier",
     "MissingFileError",
+    "NotFusedError",
     "NotationError",
     "OperandError",
     "OperandTypeError",
@@ -51,6 +54,7 @@ __all__ = [
     "einsum",
     "emit",
     "evaluate",
+    "jit",
     "plan",
     "read",
     "schedule",

@@ -37,6 +37,10 @@ class SizeError(Error, MemoryError):
     """A result or temporary that cannot fit in memory."""
 
 
+class NotFusedError(Error, TypeError):
+    """An operation without a formula, in a function that `jit(strict=True)` decorates."""
+
+
 class CompilerError(Error, RuntimeError):
     """No C compiler, or one that fails."""
 

@@ -27,6 +27,7 @@ STAGES = [
     "files",
     "api",
     "aot",
+    "tracing",
     "__init__",
 ]
 # These may import any stage, but not each other.
