@@ -26,7 +26,7 @@ from sparseauto.ir.tracking import tracked
 from sparseauto.ir.tree import indices_of
 from sparseauto.lowering.program import lower_program
 from sparseauto.notation.text import show
-from sparseauto.reporting import logged
+from sparseauto.reporting import headline, logged
 from sparseauto.runtime import library
 from sparseauto.runtime.support import support
 from sparseauto.scheduler.prediction import predict
@@ -64,7 +64,7 @@ def best(binding: Binding, operands: Sequence[Any], options: Options, widths: Wi
 def candidates(binding: Binding, problem: Problem, count: int = 1) -> list[Schedule]:
     """Return the search's best schedules, best first."""
     sparse = {result.access.name for result in binding.results if result.is_sparse}
-    with logged(lambda: f"searched for a schedule of {show(binding.written)}"):
+    with logged(lambda: f"searched for a schedule of {headline(show(binding.written))}"):
         return scheduler.choose(binding.expression, problem, sparse, count)  # search
 
 

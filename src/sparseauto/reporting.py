@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import sys
+import textwrap
 import threading
 import time
 import warnings
@@ -28,6 +29,11 @@ def logged(message: Callable[[], str]) -> Iterator[None]:
     if logger.isEnabledFor(logging.INFO):
         elapsed = time.perf_counter() - start
         logger.info("%s in %.1f ms", message(), 1e3 * elapsed)
+
+
+def headline(text: str) -> str:
+    """Return the start of a program's text, on one line."""
+    return textwrap.shorten(text.replace("\n", "; "), 160, placeholder=" ...")
 
 
 class Repeats:

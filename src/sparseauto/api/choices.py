@@ -25,7 +25,7 @@ from sparseauto.api.options import Options
 from sparseauto.api.recent import Recent
 from sparseauto.api.traits import Condition
 from sparseauto.notation.text import show
-from sparseauto.reporting import Repeats, logger, progress
+from sparseauto.reporting import Repeats, headline, logger, progress
 from sparseauto.runtime import library
 
 _PATIENCE = 3  # sizes in a row that get their own search without being seen again
@@ -194,7 +194,7 @@ def _obtained(binding: Binding, options: Options, make: Make, label: Hashable = 
     start, compiled = time.perf_counter(), records.find(question)
     if compiled and compiled.temporary_bytes(binding) <= compiled.problem.memory_limit:
         elapsed = 1e3 * (time.perf_counter() - start)
-        logger.info("found the schedule of %s on disk in %.1f ms", show(binding.written), elapsed)
+        logger.info("found the schedule of %s on disk in %.1f ms", headline(show(binding.written)), elapsed)
         return compiled
     builds = library.builds
     with progress("sparseauto is searching and compiling", _QUICK):
@@ -210,7 +210,7 @@ def _count_compilation(binding: Binding) -> None:
     _compilations.count(
         (_NUMBER.sub("", text), binding.kernel_dtype, tuple(x.format for x in binding.inputs.values())),
         lambda: (
-            f"sparseauto has now compiled {_compilations.limit} kernels for calls like {text}. "
+            f"sparseauto has now compiled {_compilations.limit} kernels for calls like {headline(text)}. "
             "If a number in the formula changes, pass it as an operand. If widths change, pad them to a few "
             "sizes, or call einsum or evaluate, which share one kernel among widths that do not repeat"
         ),
