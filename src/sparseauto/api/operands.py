@@ -13,8 +13,6 @@ from numpy.typing import NDArray
 from sparseauto.formats import Format
 from sparseauto.notation import is_formula, parse
 from sparseauto.notation.subscripts import OPERAND_NAMES
-from sparseauto.runtime.support import is_sound
-from sparseauto.runtime.threads import limit
 from sparseauto.storage import Level, Tensor, as_tensor, dense_view
 from sparseauto.storage.checks import as_array
 from sparseauto.storage.families import Listed, adapter_of
@@ -95,12 +93,6 @@ def is_plain(x: Any) -> bool:
 def is_index_array(x: Any) -> bool:
     """Tell whether `x` is a plain vector of the integers that kernels take as indices."""
     return is_plain(x) and x.ndim == 1 and x.dtype in _INDEX_DTYPES
-
-
-def are_sound(pos: Any, crd: Any, count: int, extent: int) -> bool:
-    """Tell whether `pos` cuts `count` coordinates below `extent` into runs. They need not be sorted."""
-    fits = is_index_array(pos) and is_index_array(crd) and pos.dtype == crd.dtype and len(crd) == count
-    return fits and len(pos) > 0 and is_sound(pos, crd, extent, False, limit())
 
 
 def borrowed(x: Any) -> Tensor:

@@ -29,6 +29,7 @@ _Function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 _turns: dict[str, object] = {}
 os.register_at_fork(after_in_child=_turns.clear)
 _POLL_SECONDS = 0.002
+_HEAD_START = 0.02  # seconds in which another thread has the GIL to itself, to start a compiler
 
 
 class Library:
@@ -85,8 +86,10 @@ def in_background(loader: Callable[[], object]) -> None:
         with suppress(Exception):  # Whoever needs the code meets the same fault, and reports it.
             loader()
 
+    thread = threading.Thread(target=quietly, name="sparseauto-compile")
     with suppress(RuntimeError):  # There is no room for a thread.
-        threading.Thread(target=quietly, name="sparseauto-compile").start()
+        thread.start()
+        thread.join(_HEAD_START)
 
 
 @lru_cache(MOST_LOADED)

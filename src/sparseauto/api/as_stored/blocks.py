@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from sparseauto.api.as_stored.coordinates import format_of
 from sparseauto.api.as_stored.plain import Indices, Job, PlainProduct, formula
-from sparseauto.api.operands import are_sound
+from sparseauto.api.operands import is_index_array
+from sparseauto.runtime.support import is_sound
+from sparseauto.runtime.threads import limit
 from sparseauto.storage import Level
 from sparseauto.storage.views import Blocks, UnsortedView
 
@@ -24,7 +26,10 @@ def by_blocks(stored: Blocks, job: Job) -> Any:
     row, column = product.operands[product.place]
     _, height, width = values.shape
     (rows, rows_left), (columns, columns_left) = divmod(extents[row], height), divmod(extents[column], width)
-    if rows_left or columns_left or not are_sound(pos, crd, len(values), columns) or len(pos) != rows + 1:
+    if rows_left or columns_left or not (is_index_array(pos) and is_index_array(crd)):
+        return None
+    fits = (len(pos), len(crd), pos.dtype) == (rows + 1, len(values), crd.dtype)
+    if not (fits and is_sound(pos, crd, columns, False, limit())):
         return None
     sizes = {index: size for index, size in ((row, height), (column, width)) if size > 1}
 

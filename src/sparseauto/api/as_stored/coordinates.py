@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from sparseauto.api.as_stored.plain import Job, formula
-from sparseauto.api.operands import are_sound, is_index_array
+from sparseauto.api.operands import is_index_array, is_plain
 from sparseauto.formats import Format
+from sparseauto.runtime.support import is_sound
+from sparseauto.runtime.threads import limit
 from sparseauto.storage import Array, Level, Tensor
 from sparseauto.storage.views import Coordinates, UnsortedView
 
@@ -22,9 +24,10 @@ def by_coordinates(stored: Coordinates, job: Job) -> Any:
     shape = job.operands[job.product.place].shape
     if values.ndim != 1 or len(coords) != len(shape) or not is_index_array(coords[0]):
         return None
-    pos = np.array([0, len(values)], coords[0].dtype)
+    pos, threads = np.array([0, len(values)], coords[0].dtype), limit()
     for crd, extent in zip(coords, shape, strict=True):
-        if not are_sound(pos, crd, len(values), extent):
+        is_alike = is_plain(crd) and crd.dtype == pos.dtype and crd.shape == values.shape
+        if not (is_alike and is_sound(pos, crd, extent, False, threads)):
             return None
     job.operands[job.product.place] = listed(shape, pos, coords, values)
     return job.evaluate(formula(job.product), job.operands, job.out)
