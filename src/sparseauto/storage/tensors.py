@@ -61,16 +61,18 @@ class Tensor(Arithmetic):
         cls, shape: tuple[int, ...], format: Format, levels: Sequence[Level], values: Array
     ) -> Tensor:
         """Internal: wrap canonical arrays that nobody will change, without checks or copies."""
+        frozen = [
+            _DENSE_LEVEL if crd is None else Level(pos if pos is None else _frozen(pos), _frozen(crd))
+            for pos, crd in levels
+        ]
+        return cls._around(shape, format, tuple(frozen), _frozen(values))
+
+    @classmethod
+    def _around(
+        cls, shape: tuple[int, ...], format: Format, levels: tuple[Level, ...], values: Array
+    ) -> Tensor:
         self = object.__new__(cls)
-        self._shape = shape
-        self._format = format
-        self._levels = tuple(
-            [
-                _DENSE_LEVEL if crd is None else Level(pos if pos is None else _frozen(pos), _frozen(crd))
-                for pos, crd in levels
-            ]
-        )
-        self._values = _frozen(values)
+        self._shape, self._format, self._levels, self._values = shape, format, levels, values
         self._kept = ()
         self._statistics = {}
         self._original = self._mirror = self._is_uniform = None

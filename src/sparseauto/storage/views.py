@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from sparseauto.formats import Format
+from sparseauto.storage.levels import Level
 from sparseauto.storage.sorting import Array
 from sparseauto.storage.tensors import Tensor
 
@@ -38,6 +40,13 @@ class View(Tensor):
     """A valid tensor over the caller's arrays. It lives for one call, so no conversion of it is kept."""
 
     __slots__ = ()
+
+    @classmethod
+    def trusted(
+        cls, shape: tuple[int, ...], format: Format, levels: Sequence[Level], values: Array
+    ) -> Tensor:
+        """Wrap the arrays as they are. No user sees a view, so they need not be made read-only."""
+        return cls._around(shape, format, tuple(levels), values)
 
 
 class UnsortedView(View):

@@ -16,6 +16,8 @@ from sparseauto.runtime.threads import limit
 from sparseauto.storage import Array, Level, Tensor
 from sparseauto.storage.views import Coordinates, UnsortedView
 
+_WORTH_THREADS = 2**19  # entries
+
 format_of = cache(Format)
 
 
@@ -24,10 +26,13 @@ def by_coordinates(stored: Coordinates, job: Job) -> Any:
     shape = job.operands[job.product.place].shape
     if values.ndim != 1 or len(coords) != len(shape) or not is_index_array(coords[0]):
         return None
-    pos, threads = np.array([0, len(values)], coords[0].dtype), limit()
+    pos = cuts = np.array([0, len(values)], coords[0].dtype)
+    threads = limit() if len(values) > _WORTH_THREADS else 1
+    if threads > 1:  # They share the check by runs.
+        cuts = np.linspace(0, len(values), 4 * threads + 1).astype(pos.dtype)
     for crd, extent in zip(coords, shape, strict=True):
         is_alike = is_plain(crd) and crd.dtype == pos.dtype and crd.shape == values.shape
-        if not (is_alike and is_sound(pos, crd, extent, False, threads)):
+        if not (is_alike and is_sound(cuts, crd, extent, False, threads)):
             return None
     job.operands[job.product.place] = listed(shape, pos, coords, values)
     return job.evaluate(formula(job.product), job.operands, job.out)
