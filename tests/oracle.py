@@ -1,5 +1,7 @@
 """NumPy on dense copies, as the judge of every result."""
 
+import os
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -69,3 +71,8 @@ def random_dense(*shape, seed=0, dtype=float):
     return (values + 1j * values[..., ::-1] if np.dtype(dtype).kind == "c" and shape else values).astype(
         dtype
     )
+
+
+def seeds(count):
+    """The seeds of a quick random test. SPARSEAUTO_TEST_EXAMPLES asks for more."""
+    return range(int(os.environ.get("SPARSEAUTO_TEST_EXAMPLES", count)))
