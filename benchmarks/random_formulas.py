@@ -60,7 +60,11 @@ class Case:
         shape = SHAPES[draw.choice([2, 2, 3])]
         self.modes = "ijl"[: len(shape)]
         self.extents = dict(zip(self.modes, shape, strict=True))
-        self.extents |= {"h": draw.choice([2, 4, 8]), "k": draw.choice([8, 16, 24]), "f": draw.choice([8, 16, 32])}
+        self.extents |= {
+            "h": draw.choice([2, 4, 8]),
+            "k": draw.choice([8, 16, 24]),
+            "f": draw.choice([8, 16, 32]),
+        }
         coords = np.unique([rng.integers(extent, size=ENTRIES) for extent in shape], axis=1)
         values = rng.random(coords.shape[1], dtype=np.float32) + 0.5
         self.coords = dict(zip(self.modes, torch.from_numpy(coords), strict=True))
@@ -69,7 +73,9 @@ class Case:
         self.entry = f"A({','.join(self.modes)})"
         self.others = ", ".join(mode for mode in self.modes if mode != self.mode)
         weight = Term(self.entry, "", lambda: torch.from_numpy(values))
-        self.formula, self.plain = self.aggregation(weight, draw.choice(["sum", "softmax", "max", "mean"]) if reductions else "sum")
+        self.formula, self.plain = self.aggregation(
+            weight, draw.choice(["sum", "softmax", "max", "mean"]) if reductions else "sum"
+        )
 
     def operand(self, mode, axes):
         """A new learnable operand, with a row for each coordinate of `mode` if that is given."""
@@ -86,21 +92,34 @@ class Case:
         """A number for each entry and head."""
         draw, axes = self.random, self.heads + "k"
         one, other = draw.sample(self.modes, 2)
-        match draw.choice(["dot", "dot", "distance", "additive", "nodes", "own", *["quotient", "nested"] * depth]):
+        match draw.choice(
+            ["dot", "dot", "distance", "additive", "nodes", "own", *["quotient", "nested"] * depth]
+        ):
             case "dot":
                 rows = [self.operand(mode, axes) for mode in self.modes]
-                inner = combined(" * ".join(["{}"] * len(rows)), lambda *x: math.prod(x[1:], start=x[0]), *rows)
+                inner = combined(
+                    " * ".join(["{}"] * len(rows)), lambda *x: math.prod(x[1:], start=x[0]), *rows
+                )
             case "distance":
-                inner = combined("square({} - {})", lambda x, y: (x - y) ** 2, self.operand(one, axes), self.operand(other, axes))
+                inner = combined(
+                    "square({} - {})",
+                    lambda x, y: (x - y) ** 2,
+                    self.operand(one, axes),
+                    self.operand(other, axes),
+                )
             case "additive":
                 both = combined("({} + {})", torch.add, self.operand(one, axes), self.operand(other, axes))
                 inner = combined("{} * {}", torch.mul, self.operand("", axes), self.function(both))
             case "own":
                 inner = combined("{} * {}", torch.mul, self.operand(one, axes), self.operand("", axes))
             case "nodes":
-                return combined("({} + {})", torch.add, self.operand(one, self.heads), self.operand(other, self.heads))
+                return combined(
+                    "({} + {})", torch.add, self.operand(one, self.heads), self.operand(other, self.heads)
+                )
             case "quotient":
-                return combined("({} / (1 + square({})))", lambda x, y: x / (1 + y * y), self.score(0), self.score(0))
+                return combined(
+                    "({} / (1 + square({})))", lambda x, y: x / (1 + y * y), self.score(0), self.score(0)
+                )
             case _:
                 return combined("({} - {})", torch.sub, self.function(self.score(0)), self.score(0))
         return Term(f"sum(k, {inner.text})", self.heads, lambda: inner.compute().sum(-1))
@@ -194,7 +213,10 @@ def main():
         first, ours, plain = measure(case)
         firsts.append(first)
         ratios.append(plain / ours)
-        print(f"{number:>2} {first:8.2f} {1e3 * ours:9.2f} {1e3 * plain:9.2f} {ratios[-1]:6.2f}x  {case.formula}", flush=True)
+        print(
+            f"{number:>2} {first:8.2f} {1e3 * ours:9.2f} {1e3 * plain:9.2f} {ratios[-1]:6.2f}x  {case.formula}",
+            flush=True,
+        )
     print(f"geometric mean {statistics.geometric_mean(ratios):.2f}x, worst {min(ratios):.2f}x")
     return print(f"first call: median {statistics.median(firsts):.2f} s, worst {max(firsts):.2f} s")
 

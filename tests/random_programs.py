@@ -31,7 +31,8 @@ class Generator:
     """
 
     def __init__(self, seed, xp=np, whole=True, dtype="float64", special=()):
-        self.random, self.rng = random.Random(seed), np.random.default_rng(seed)
+        self.random = random.Random(seed)
+        self.rng = np.random.default_rng(self.random.getrandbits(32))
         self.xp, self.whole, self.dtype, self.special = xp, whole, np.dtype(dtype), special
         self.extents = {index: self.random.choice([1, 3, 7, 12]) for index in "ijl"}
         self.extents |= {index: self.random.choice([1, 2, 4, 9]) for index in "hk"}

@@ -35,7 +35,11 @@ def gradients(text, operands, weights):
             return sp.coo_array((weights[number][stored], np.nonzero(stored)), shape=stored.shape)
         return {"output": outputs, "seed": weights}.get(kind, operands)[number]
 
-    found = as_tuple(sa.evaluate(backward.text, *(given(*source) for source in backward.inputs))) if backward.text else ()
+    found = (
+        as_tuple(sa.evaluate(backward.text, *(given(*source) for source in backward.inputs)))
+        if backward.text
+        else ()
+    )
     known = dict(zip(backward.gradients, found, strict=True))
     return [dense(known[n]) if n in known else np.zeros(np.shape(x)) for n, x in enumerate(operands)]
 
@@ -59,11 +63,18 @@ ISOLATED = sp.csr_array(np.array([[0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 0], [0, 
 
 @pytest.mark.parametrize(
     ("scale", "slope"),
-    [("1 / sqrt(d(i)) / sqrt(d(j))", -1), ("1 / d(i)", -1), ("log(d(j))", 2), ("tanh(0 / d(i)) + d(j) ** -1", -1)],
+    [
+        ("1 / sqrt(d(i)) / sqrt(d(j))", -1),
+        ("1 / d(i)", -1),
+        ("log(d(j))", 2),
+        ("tanh(0 / d(i)) + d(j) ** -1", -1),
+    ],
 )
 def test_an_isolated_node_has_a_gradient_of_zero(scale, slope):
     operands = [ISOLATED, np.ones((4, 2)), ISOLATED.sum(axis=1)]
-    _, of_features, of_degrees = gradients(f"Y(i,k) = A(i,j) * X(j,k) * ({scale})", operands, [np.ones((4, 2))])
+    _, of_features, of_degrees = gradients(
+        f"Y(i,k) = A(i,j) * X(j,k) * ({scale})", operands, [np.ones((4, 2))]
+    )
     np.testing.assert_allclose(of_degrees, [slope] * 3 + [0])
     assert not of_features[3].any()
 

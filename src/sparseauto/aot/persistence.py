@@ -9,12 +9,12 @@ from typing import Any
 
 from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.aot.variants import Variant
-from sparseauto.api.binding import WIDEST
 from sparseauto.errors import Error, FileError
 from sparseauto.files.streams import StrPath, checked_path, opened, replacing
 from sparseauto.ir import serial
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.serial import field, items
+from sparseauto.notation.extents import WIDEST
 from sparseauto.notation.nodes import accesses
 from sparseauto.pruning.survivors import Stage
 

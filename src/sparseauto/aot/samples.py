@@ -14,9 +14,9 @@ from numpy.typing import DTypeLike
 
 from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.aot.variants import Widths
-from sparseauto.api.binding import WIDEST
 from sparseauto.api.facts import measured
 from sparseauto.ir.iteration import tail
+from sparseauto.notation.extents import WIDEST
 from sparseauto.notation.nodes import Access, accesses
 from sparseauto.pruning.region import inferred
 from sparseauto.pruning.sampling import Point, pinned, sample, spread

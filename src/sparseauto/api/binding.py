@@ -19,7 +19,7 @@ from sparseauto.ir.sparsity import is_sparse_kind
 from sparseauto.ir.statements import flatten
 from sparseauto.machine import available_memory
 from sparseauto.notation import is_formula, parse
-from sparseauto.notation.extents import Extents, equal_extents
+from sparseauto.notation.extents import Extents, long_indices, widths_of
 from sparseauto.notation.nodes import (
     Access,
     Constant,
@@ -36,9 +36,6 @@ from sparseauto.notation.text import show
 from sparseauto.notation.tokens import error_at
 from sparseauto.rewriting.kinds import sparse_results
 from sparseauto.storage import family
-
-# Extents up to this are compiled in, unless a sparse operand has that index.
-WIDEST = 512
 
 parsed = lru_cache(256)(parse)
 
@@ -155,20 +152,14 @@ def bind(text: str, operands: Sequence[Any], options: Options, out: DType | None
             lambda f: replace(f, result=laid_out.get(f.result.name, f.result))
         )
 
-    classes = equal_extents(expression)
-    on_sparse = {
-        classes.find(unprimed(i)) for access in expression.inputs if access.is_sparse for i in access.indices
-    }
-    widths = tuple(
-        (i, size) for i, size in extents.items() if 0 < size <= WIDEST and classes.find(i) not in on_sparse
-    )
+    widths, long = tuple(widths_of(expression, extents).items()), long_indices(expression, extents)
     first_family = next(filter(None, map(family, operands)), "scipy")
     binding = Binding(
         written, expression, inputs, renamed, extents, widths, results, dtypes.kernel, first_family
     )
     for result in results:
         if not result.is_sparse and out is None:
-            _require_room(binding, result, any(classes.find(i) in on_sparse for i in result.access.indices))
+            _require_room(binding, result, not long.isdisjoint(result.access.indices))
     return binding
 
 

@@ -8,11 +8,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from sparseauto.api.binding import WIDEST, Binding
+from sparseauto.api.binding import Binding
 from sparseauto.api.inputs import Kind
 from sparseauto.ir.iteration import tail
 from sparseauto.lowering.kernel import Specialisation
 from sparseauto.machine import available_memory, host
+from sparseauto.notation.extents import WIDEST
 from sparseauto.notation.nodes import unprimed
 from sparseauto.scheduler.prediction import Prediction
 from sparseauto.scheduler.problem import Problem

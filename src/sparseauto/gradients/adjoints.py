@@ -68,7 +68,7 @@ class Adjoints:
                 renamed(term, dict(zip(mention.indices, result.indices, strict=True)))
                 for mention, term in self._terms[result.name]
             ]
-            adjoint = d.name(Addition(tuple(terms))) if len(terms) > 1 else terms[0]
+            adjoint = d.added(terms)
             scope = (*result.indices, *bound_by(formula.value))
             for atom, factors in self._weights(formula, adjoint):
                 if isinstance(atom, Access) and atom.name in d.active:

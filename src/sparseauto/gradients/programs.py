@@ -12,11 +12,10 @@ from sparseauto.formats import Format
 from sparseauto.gradients.adjoints import Adjoints
 from sparseauto.ir.arithmetic import loaded
 from sparseauto.notation import Parsed, is_formula, parse
-from sparseauto.notation.extents import origins
+from sparseauto.notation.extents import origins, widths_of
 from sparseauto.notation.nodes import (
     COORDINATE,
     Access,
-    Addition,
     Expression,
     Node,
     Product,
@@ -109,7 +108,7 @@ class Derivative:
         ).with_formats(formats)
         self._origins = origins(program)
         extents = {index: shapes[position][mode] for index, (position, mode) in self._origins.items()}
-        self._sizes = Sizes(extents, (), {})
+        self._sizes = Sizes(extents, widths_of(program, extents), {})
         for name, count in self._sparse.items():
             self._sizes.declare(name, count)
         active = [name for name, is_wanted in zip(self._operands, wanted, strict=True) if is_wanted]
@@ -212,7 +211,7 @@ class Derivative:
                     self._sizes.declare(identity.name, self._sizes.volume([index]))
                     sources[identity.name] = Source("identity", self._operands.index(name), mode)
             parts.append(d.name(Product(tuple(factors))))
-        total = d.name(Addition(tuple(parts)), sparse=False) if len(parts) > 1 else parts[0]
+        total = d.added(parts, sparse=False) if len(parts) > 1 else parts[0]
         if name in self._sparse:
             operand = replace(terms[0][0], indices=tuple(indices))
             return _Output(tuple(indices), d.name(Product((call("stored", operand), total))), True)

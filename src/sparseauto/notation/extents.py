@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 
 from sparseauto.notation.nodes import Expression, accesses, unprimed
+
+WIDEST = 512
 
 
 class Extents(dict[str, int]):
@@ -40,6 +42,24 @@ def equal_extents(program: Expression) -> Classes:
             for one, other in zip(access.indices, made.get(access.name, access).indices, strict=True):
                 classes.join(unprimed(one), unprimed(other))
     return classes
+
+
+def long_indices(program: Expression, extents: Iterable[str]) -> set[str]:
+    """Return those of `extents` that have the extent of a mode of a sparse operand."""
+    classes = equal_extents(program)
+    sparse = {
+        classes.find(unprimed(i)) for access in program.inputs if access.is_sparse for i in access.indices
+    }
+    return {index for index in extents if classes.find(index) in sparse}
+
+
+def widths_of(program: Expression, extents: Mapping[str, int]) -> dict[str, int]:
+    """Return the short extents that no sparse operand has, such as features and heads.
+
+    They are compiled in.
+    """
+    long = long_indices(program, extents)
+    return {index: extent for index, extent in extents.items() if 0 < extent <= WIDEST and index not in long}
 
 
 def origins(program: Expression) -> dict[str, tuple[int, int]]:

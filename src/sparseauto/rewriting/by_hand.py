@@ -12,7 +12,7 @@ from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.start import Formats, formatted, starting_nest
 from sparseauto.ir.statements import Statement, is_single_formula, plain_nest, temporary_names
 from sparseauto.ir.tree import in_turn
-from sparseauto.notation.extents import equal_extents, origins
+from sparseauto.notation.extents import long_indices, origins, widths_of
 from sparseauto.notation.nodes import Expression, Reduction, subnodes
 from sparseauto.notation.text import show
 from sparseauto.rewriting.expansion import expand
@@ -57,8 +57,7 @@ def unfused_program(program: Expression, sparse: set[str]) -> Schedule:
 
 
 def _usual_sizes(program: Expression) -> Sizes:
-    classes, sparse = equal_extents(program), [access for access in program.inputs if access.is_sparse]
-    long = {classes.find(index) for access in sparse for index in access.indices}
-    extents = {index: _LONG if classes.find(index) in long else _WIDTH for index in origins(program)}
+    sparse, long = [a for a in program.inputs if a.is_sparse], long_indices(program, origins(program))
+    extents = {index: _LONG if index in long else _WIDTH for index in origins(program)}
     patterns = {access.name: lambda modes: float(_LONG * _FIBRE ** (len(modes) - 1)) for access in sparse}
-    return Sizes(extents, [index for index, extent in extents.items() if extent == _WIDTH], patterns)
+    return Sizes(extents, widths_of(program, extents), patterns)

@@ -35,6 +35,8 @@ from sparseauto.notation.operators import FUNCTIONS
 from sparseauto.rewriting.ordering import Factor
 from sparseauto.rewriting.sizes import Sizes
 
+MOST_MERGED = 8  # sums in one loop; more would outgrow the registers
+
 
 class Definitions:
     """Each definition is one sum of a product, one product, one addition or one call.
@@ -75,7 +77,7 @@ class Definitions:
             sparse = False
         if sparse and isinstance(value, Addition) and (common := self._common_pattern(value)):
             return self.name(Product((*map(_stored, common), self.name(value, False))), name=name)
-        indices, key = _canonical(value)
+        indices, key = _canonical(value, self.sizes)
         known = self._known.get((key, sparse, algebra))
         if known is None:
             known = self._define(Access.dense(name or self.fresh(self.stem), indices), value, sparse, algebra)
@@ -96,6 +98,35 @@ class Definitions:
         present = free_indices(Product(tuple(factors)))
         factors = [*factors, *(ones(index) for index in indices if index not in present)]
         return self.name(summed(factors, set(present).difference(indices)), sparse, algebra)
+
+    def added(self, terms: Sequence[Node], sparse: bool | None = None) -> Node:
+        """Return an atom for the sum of `terms`. Those that sum over the same pattern share their loops."""
+        groups: dict[Hashable, list[Node]] = {}
+        for number, term in enumerate(terms):
+            groups.setdefault(self._walk_of(term) or number, []).append(term)
+        merged: list[Node] = []
+        for group in groups.values():
+            for start in range(0, len(group), MOST_MERGED):
+                some = group[start : start + MOST_MERGED]
+                merged.append(self._merged(some) if len(some) > 1 else some[0])
+        return self.name(Addition(tuple(merged)) if len(merged) > 1 else merged[0], sparse)
+
+    def _walk_of(self, term: Node) -> Hashable:
+        """Return the pattern and the indices of a dense sum that runs over nothing but one pattern."""
+        formula = self.formulas.get(term.name) if isinstance(term, Access) and not term.is_sparse else None
+        if not isinstance(term, Access) or not formula or formula.algebra != "sum" or formula.is_pinned:
+            return None
+        value = self.opened(term)
+        if not isinstance(value, Sum) or len(pattern := self.pattern(value.body)) != 1:
+            return None
+        # With two summed indices, each term has an order of its own that saves work.
+        is_plain = len(value.indices) == 1 and value.indices[0] in keys(pattern[0])
+        return (pattern, value.indices, frozenset(term.indices)) if is_plain else None
+
+    def _merged(self, terms: Sequence[Node]) -> Node:
+        values = [self.opened(term) for term in terms if isinstance(term, Access)]
+        bodies = [self.name(body) for value in values for body in children(value)]
+        return self.total([self.name(Addition(tuple(bodies)), True)], bound_by(values[0]), sparse=False)
 
     def pin(self, atom: Node) -> None:
         """Have every reader of `atom` see the same bits."""
@@ -200,14 +231,14 @@ def _stored(access: Access) -> Node:
     return call("stored", access)
 
 
-def _canonical(value: Node) -> tuple[tuple[str, ...], Hashable]:
+def _canonical(value: Node, sizes: Sizes) -> tuple[tuple[str, ...], Hashable]:
     """Return the free indices of `value`, and a key that ignores their names and the order of factors."""
     body = value.body if isinstance(value, Sum) else value
     if isinstance(body, Product | Addition):
         body = type(body)(tuple(sorted(children(body), key=lambda part: [a.name for a in accesses(part)])))
-    # The tensor with the most modes sets the order of the indices, and so the layout.
+    # The order of the indices is the layout: long ones first, and otherwise as in the tensor with most modes.
     tensors = sorted(accesses(body), key=lambda access: -len(access.indices))
-    order = list(dict.fromkeys(index for access in tensors for index in access.indices))
+    order = sorted(dict.fromkeys(index for access in tensors for index in access.indices), key=sizes.is_width)
     counted = tuple(unprimed(access.indices[0]) for access in tensors if access.name == COORDINATE)
     bound = bound_by(value)
     # Python takes 2 and 2.0 for equal, and here they are: a kernel has one dtype.

@@ -96,6 +96,8 @@ class _Expander:
             case Product() | Sum() | Call("reciprocal"):
                 factors, indices = self.product(node)
                 return self._sum(factors, indices, is_sparse) if indices else Product(factors)
+            case Addition(terms) if not is_sparse and not any(isinstance(term, Access) for term in terms):
+                return d.added([self._atom(term) for term in terms])
             case Call():
                 return self._call(node)
             case Reduction():

@@ -50,6 +50,7 @@ class _Site(NamedTuple):
     points: float  # how often
     taken: set[str]  # the indices in use in this statement
     is_factor: bool  # of the statement's own sum, which another sum may therefore join
+    is_shared: bool = False  # it lies inside a definition that other statements compute too
 
 
 def split(definitions: Definitions, results: Sequence[Wanted], room: float = math.inf) -> list[Expression]:
@@ -207,6 +208,7 @@ class _Splitter:
         if not self._inlines(atom, site):
             return self._stored(atom, site.context)
         value = self._d.opened(atom, site.taken)
+        site = site._replace(is_shared=site.is_shared or self._uses[atom.name] > 1)
         if not isinstance(value, Sum):
             return self._resolved(value, site)
         site.taken.update(value.indices)
@@ -235,7 +237,7 @@ class _Splitter:
             may_join = site.is_factor and self._may_join(access)
             largest = max(sizes.points(a.indices, d.pattern(a)) for a in accesses(value))
             is_vast = size > BLOW_UP * max(largest, 2**16) and size == sizes.volume(access.indices)
-            is_single = self._uses[name] == 1 and name not in self._kept
+            is_single = self._uses[name] == 1 and name not in self._kept and not site.is_shared
             return (may_join and (is_single or is_vast)) or (size > self._room and not access.is_sparse)
         if name in self._kept:
             return size > self._room and (

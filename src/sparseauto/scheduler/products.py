@@ -197,6 +197,14 @@ class Stages:
                     timed = timing(self.model, stmt, cycles, self.problem.memory_limit - size)
                     best.offer([Option(timed.cycles, size + timed.bytes, stmt)])
 
+            if fixed and not self.fusion.may_cut:
+                # The rows of the pattern go outermost, so that the statement can join a pass over them.
+                offer(
+                    self.fusion.inside(
+                        self.root, shared, (fixed.stored[0], Step.ONE, 0), fixed, math.inf, True
+                    )
+                )
+                return best.options
             long = [index for index in shared.indices if index not in self.problem.widths]
             # Without cuts, the perfect nests below have every order, and only a dense one gains from tiles.
             steps = (Step.ONE, Step.TILE) if self.fusion.may_cut else (Step.TILE,) * (not shared.sparse)
