@@ -214,7 +214,8 @@ def main():
         firsts.append(first)
         ratios.append(plain / ours)
         print(
-            f"{number:>2} {first:8.2f} {1e3 * ours:9.2f} {1e3 * plain:9.2f} {ratios[-1]:6.2f}x  {case.formula}",
+            f"{number:>2} {first:8.2f} {1e3 * ours:9.2f} {1e3 * plain:9.2f} {ratios[-1]:6.2f}x ",
+            case.formula,
             flush=True,
         )
     print(f"geometric mean {statistics.geometric_mean(ratios):.2f}x, worst {min(ratios):.2f}x")

@@ -70,6 +70,7 @@ def candidates(binding: Binding, problem: Problem, count: int = 1) -> list[Sched
 
 def build(binding: Binding, problem: Problem, schedule: Schedule) -> Compiled:
     """Turn a schedule, chosen or written by hand, into loaded code."""
+    schedule.check()  # check
     tree = tracked(schedule.root, problem.exact)  # rewrite
     problem = problem.knowing(indices_of(tree))
     prediction = predict(tree, problem, [result.access.name for result in binding.results])

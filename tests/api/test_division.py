@@ -1,4 +1,4 @@
-"""With finite operands, a position that a sparse factor does not store contributes nothing, in any schedule."""
+"""On finite operands, a position that a sparse factor does not store adds nothing, in any schedule."""
 
 import itertools
 

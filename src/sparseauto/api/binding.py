@@ -92,7 +92,7 @@ def bind(text: str, operands: Sequence[Any], options: Options, out: DType | None
     if len(names) != len(operands):
         raise OperandError(f"the formula has the operands {', '.join(names)}, but {len(operands)} were given")
     by_name = dict(zip(names, operands, strict=True))
-    extents = _extents(written, by_name, broadcasts=not is_formula(text))
+    extents = extents_of(written, by_name, broadcasts=not is_formula(text))
     sparse_operands = frozenset(name for name, x in by_name.items() if family(x))
     maybe_sparse = sparse_operands.union(
         formula.result.name for formula in written.definitions if sparse_operands
@@ -209,7 +209,7 @@ def _require_patterns(text: str, program: Expression, sparse: Container[str]) ->
                     raise error_at(text, node.position, problem)
 
 
-def _extents(program: Expression, operands: Mapping[str, Any], broadcasts: bool) -> Extents:
+def extents_of(program: Expression, operands: Mapping[str, Any], broadcasts: bool) -> Extents:
     extents, sources = Extents(), dict[str, str]()
     shapes = {name: operand.shape for name, operand in operands.items()}
 

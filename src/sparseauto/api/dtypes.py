@@ -82,7 +82,7 @@ def dtypes_for(
         and has_data
     ):
         kernel = np.dtype(np.int64)
-    kernel = _holding(
+    kernel = holding(
         kernel, max((_largest_count(node, known, extents, sparse) for node in nodes), default=0)
     )
     for node in nodes:
@@ -136,7 +136,7 @@ def _natural(node: Node, known: Mapping[str, _Natural], seen: list[_Natural]) ->
             found = _common(parts, is_added=operator == "sum")
         case _:
             found = _of_operation(node, [_natural(child, known, seen) for child in children(node)])
-    # A count does not widen booleans by itself; `_holding` sees to it that the kernel can count that far.
+    # A count does not widen booleans by itself; `holding` sees to it that the kernel can count that far.
     seen.append(found if isinstance(node, Constant) or not isinstance(found, int) else True)
     return found
 
@@ -191,7 +191,7 @@ def _largest_count(
     return math.prod(extents[index] for index in indices) * is_counted
 
 
-def _holding(dtype: DType, count: int) -> DType:
+def holding(dtype: DType, count: int) -> DType:
     """Return `dtype`, or a wider one of its kind if it cannot hold every whole number up to `count`."""
     if dtype.kind in "fc":
         return dtype if count <= 2 ** (np.finfo(dtype).nmant + 1) else np.promote_types(dtype, np.float64)

@@ -26,11 +26,14 @@ from sparseauto.notation.nodes import (
     children,
     free_indices,
     map_accesses,
+    primed,
     renamed,
+    summed,
+    unprimed,
 )
 from sparseauto.notation.operators import FUNCTIONS
 from sparseauto.notation.programs import parse_program
-from sparseauto.rewriting.definitions import Definitions, is_divisor
+from sparseauto.rewriting.definitions import Definitions, is_divisor, ones
 from sparseauto.rewriting.expansion import factors_of
 
 ZERO = Constant(0)
@@ -49,7 +52,7 @@ class Adjoints:
         self._masked: set[str] = set()  # the adjoints that are zero wherever some sparse factor has no entry
 
     def add(self, atom: Node, term: Node) -> None:
-        """Add `term`, which has no indices but those of `atom`, to the adjoint of that."""
+        """Add `term` to the adjoint of `atom`. Any further indices that it has are to be summed."""
         if isinstance(atom, Access) and atom.name in self._d.active:
             self._terms[atom.name].append((atom, term))
 
@@ -64,18 +67,39 @@ class Adjoints:
                 self._refuse(d.without_gradient[result.name])
                 continue
             d.stem = f"d{result.name}"
-            terms = [
-                renamed(term, dict(zip(mention.indices, result.indices, strict=True)))
-                for mention, term in self._terms[result.name]
-            ]
-            adjoint = d.added(terms)
             scope = (*result.indices, *bound_by(formula.value))
-            for atom, factors in self._weights(formula, adjoint):
-                if isinstance(atom, Access) and atom.name in d.active:
-                    if result.name in self._masked or any(map(required, factors)):
-                        self._masked.add(atom.name)
-                    factors = self._guarded(factors) if result.name in self._masked else factors
-                    self.add(atom, d.total(factors, [index for index in scope if index not in atom.indices]))
+            for pending, terms in self._grouped(result, scope).items():
+                for atom, factors in self._weights(formula, d.added(terms)):
+                    if isinstance(atom, Access) and atom.name in d.active:
+                        if result.name in self._masked or any(map(required, factors)):
+                            self._masked.add(atom.name)
+                        factors = self._guarded(factors) if result.name in self._masked else factors
+                        self.add(atom, self._term(atom, factors, (*scope, *pending)))
+
+    def _grouped(self, result: Access, scope: tuple[str, ...]) -> dict[tuple[str, ...], list[Node]]:
+        """Return the terms of an adjoint in the indices of `result`, by the indices still to be summed."""
+        groups: dict[tuple[str, ...], list[Node]] = defaultdict(list)
+        for mention, term in self._terms[result.name]:
+            names = dict(zip(mention.indices, result.indices, strict=True))
+            pending = sorted(set(free_indices(term)).difference(mention.indices))
+            for index in pending:
+                names[index] = primed(unprimed(index), {*scope, *names.values()})
+            groups[tuple(names[index] for index in pending)].append(renamed(term, names))
+        return groups
+
+    def _term(self, atom: Access, factors: Factors, scope: tuple[str, ...]) -> Node:
+        """Return the product of `factors`, summed down to the indices of `atom`.
+
+        Summing a sparse tensor down to two of its modes would build a new pattern. Its other modes are
+        therefore left to be summed later, when the adjoint reaches a tensor with only one of them.
+        """
+        d, kept = self._d, set(atom.indices)
+        patterns = [set(keys(access)) for access in d.pattern(Product(factors))]
+        if atom.name in d.formulas and len(patterns) == 1 and len(patterns[0] & kept) > 1:
+            kept |= patterns[0]
+        present = free_indices(Product(factors))
+        unused = [index for index in scope if index not in kept and index not in present]
+        return d.name(summed([*d.in_steps(factors, kept), *map(ones, unused)], kept))
 
     def of_operand(self, name: str) -> list[tuple[Access, Node]]:
         """Return the terms of an operand's gradient, each with the mention whose indices it has."""

@@ -134,6 +134,10 @@ class Schedule:
         """The most indices on one temporary."""
         return complexity.memory_depth(self.root)
 
+    def check(self) -> None:
+        """Raise a `ScheduleError` with the reason, unless the loops are legal and compute the expression."""
+        (checked_statements if self.is_rewritten else check)(self.expression, self.root)
+
     def brackets(self) -> str:
         """The one-line form `loops <temporary; producer, consumer>`."""
         return printing.brackets(self.expression, self.root)

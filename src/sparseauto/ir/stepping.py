@@ -30,7 +30,9 @@ def loop_fault(loop: Forall, outer: tuple[Forall, ...]) -> str | None:
         )
     if loop.prefetch and not any(map(walked_by, [*same, loop])):
         return f"loop {index} walks no stored coordinates, so there is nothing to prefetch"
-    if loop.lead is not None and all(a.name != loop.lead for one in [*same, loop] for a in drivers(one)):
+    if loop.lead is not None and all(
+        loop.lead not in (a.name, a.owner.name) for one in [*same, loop] for a in drivers(one)
+    ):
         return f"loop {index} cannot walk {loop.lead}, which is no sparse factor with a level over {index}"
     if loop.step is Step.TILE:
         return _tile_fault(loop, outer)

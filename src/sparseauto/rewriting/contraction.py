@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Container
 
-from sparseauto.ir.iteration import is_singular, owners, required
+from sparseauto.ir.iteration import is_assembled, is_singular, owners, required
 from sparseauto.ir.statements import flatten
 from sparseauto.notation.nodes import Addition, Expression, Node, Product, free_indices
 from sparseauto.rewriting.ordering import Factor, Planner
@@ -35,7 +35,7 @@ def contracted(
     )
     masks, statements = (target,) * bool(target.pattern_source), Statements(sizes, fresh)
     sparse = (*masks, *required(Product(tuple(nodes.values()))))
-    keeps_patterns = exact or target.is_sparse
+    keeps_patterns = exact or is_assembled(target)
 
     def fits(made: Factor) -> bool:
         return (

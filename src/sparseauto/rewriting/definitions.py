@@ -32,7 +32,7 @@ from sparseauto.notation.nodes import (
     unprimed,
 )
 from sparseauto.notation.operators import FUNCTIONS
-from sparseauto.rewriting.ordering import Factor
+from sparseauto.rewriting.ordering import Factor, Planner
 from sparseauto.rewriting.sizes import Sizes
 
 MOST_MERGED = 8  # sums in one loop; more would outgrow the registers
@@ -99,6 +99,16 @@ class Definitions:
         factors = [*factors, *(ones(index) for index in indices if index not in present)]
         return self.name(summed(factors, set(present).difference(indices)), sparse, algebra)
 
+    def in_steps(self, factors: Sequence[Node], kept: Collection[str], is_sparse: bool = False) -> list[Node]:
+        """Return `factors` with the dense partial sums of their best order named, for gradients to share."""
+        left: dict[tuple[int, ...], Node] = {(n,): factor for n, factor in enumerate(factors)}
+        active = frozenset(n for n, f in enumerate(factors) if any(a.name in self.active for a in varying(f)))
+        planner = Planner(self.sizes, frozenset(kept), (), is_sparse, lambda made: not made.sparse, active)
+        for step in planner.best(self.factors(factors)).steps if len(factors) > 2 else ():
+            part = [left.pop(factor.numbers) for factor in step.part]
+            left[step.made.numbers] = self.name(summed(part, step.made.indices), sparse=False)
+        return list(left.values())
+
     def added(self, terms: Sequence[Node], sparse: bool | None = None) -> Node:
         """Return an atom for the sum of `terms`. Those that sum over the same pattern share their loops."""
         groups: dict[Hashable, list[Node]] = {}
@@ -149,7 +159,7 @@ class Definitions:
                 names = dict(zip(self.formulas[access.name].result.indices, access.indices, strict=True))
                 found += [renamed_access(source, names) for source in self._patterns[access.name]]
             else:
-                found.append(access)
+                found.append(access.owner)
         return tuple(dict.fromkeys(found))
 
     def stored(self, node: Node) -> tuple[Node, ...]:

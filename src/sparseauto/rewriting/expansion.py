@@ -161,7 +161,7 @@ class _Expander:
                 value = self._operation(part)
                 is_plain = isinstance(value, Product) and all(map(is_atom, value.factors))
                 factors += children(value) if is_plain else [d.name(value)]
-        return tuple(factors), tuple(indices)
+        return tuple(factor for factor in factors if factor != Constant(1)) or (Constant(1),), tuple(indices)
 
     def _sum(self, factors: tuple[Node, ...], indices: Sequence[str], is_sparse: bool) -> Node:
         """Return the sum of a product, as the sums of the terms of one factor if that is far less work."""
@@ -174,20 +174,8 @@ class _Expander:
                 apart = sum(self._work((*others, term), kept) for term in terms)
                 if WORTH_DISTRIBUTING * apart < self._work(factors, kept):
                     return Addition(tuple(self._summed_term(others, term, indices) for term in terms))
-        return summed(self._in_steps(factors, kept, is_sparse), kept)
-
-    def _in_steps(self, factors: tuple[Node, ...], kept: frozenset[str], is_sparse: bool) -> Sequence[Node]:
-        """Name the dense partial products of a sum that has gradients, so that those share them."""
-        d = self.definitions
-        active = frozenset(n for n, f in enumerate(factors) if any(a.name in d.active for a in varying(f)))
-        if not active or len(factors) < 3:
-            return factors
-        planner = Planner(d.sizes, kept, (), is_sparse, lambda made: not made.sparse, active)
-        left: dict[tuple[int, ...], Node] = {(n,): factor for n, factor in enumerate(factors)}
-        for step in planner.best(d.factors(factors)).steps:
-            part = [left.pop(factor.numbers) for factor in step.part]
-            left[step.made.numbers] = d.name(summed(part, step.made.indices), sparse=False)
-        return list(left.values())
+        has_gradients = any(access.name in d.active for access in varying(whole))
+        return summed(d.in_steps(factors, kept, is_sparse), kept) if has_gradients else whole
 
     def _terms(self, factor: Node) -> tuple[Node, ...]:
         """Return the terms behind `factor`, if it is a dense addition."""

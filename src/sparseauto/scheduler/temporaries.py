@@ -30,6 +30,8 @@ class Temporaries:
             return
         # A zero that stands for no entry must not meet a factor that may be infinite.
         must_be_sparse = cut.is_factor and bool(required(part)) and is_singular(Product(cut.rest), singular)
+        if must_be_sparse and loop.order:
+            return  # The direct plan does better than a workspace in each iteration.
         own = tuple(index for index in cut.indices if index not in loop.opened)
         is_plain = not loop.tile and not loop.blocked
         exact = self._exact or must_be_sparse or (bool(loop.order) and is_assembled(task.target))
