@@ -93,3 +93,10 @@ def test_a_warm_call_keeps_no_references(product):
 
     counts()
     assert (abs(counts() - counts()) < 50).all()
+
+
+def test_a_kernel_is_not_used_for_coordinates_that_its_dtype_cannot_hold():
+    for columns in [2**24 - 9] * 5 + [2**24 + 9]:
+        B = sp.eye_array(3, columns, k=columns - 3, dtype="float32", format="csr")
+        found = sa.evaluate("at(i) = argmax(j in B(i,j), B(i,j))", B)
+        assert found.tolist() == list(range(columns - 3, columns))

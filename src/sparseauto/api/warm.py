@@ -10,9 +10,12 @@ import numpy as np
 
 from sparseauto.api.call import PreparedCall
 from sparseauto.api.choices import Choice, Range
+from sparseauto.api.dtypes import dtypes_for
 from sparseauto.api.inputs import Input, Kind
 from sparseauto.api.operands import dense_layout
+from sparseauto.api.options import Options
 from sparseauto.lowering.kernel import Extent
+from sparseauto.notation.extents import Extents
 from sparseauto.runtime.structs import (
     AxisRecord,
     Family,
@@ -103,10 +106,23 @@ def _sizes(choice: Choice, operands: Sequence[Any], is_exact: bool) -> dict[int,
     # The strides of a view or a copy that is made for each call depend on its extents.
     is_exact |= any(given.is_changed and given.strides for given in binding.inputs.values())
     is_exact |= any(extent > 1 and extent not in ranges for extent in binding.extents.values())
+    may_grow = not is_exact and _counts_fit(choice)
     for index, extent in binding.extents.items():
         if extent in ranges and not is_exact:
-            ranges[extent].append(choice.extents[index])
+            least, most = choice.extents[index]
+            ranges[extent].append((least, most if may_grow else extent))
     return {extent: SizeRecord(*_common(each or [(extent, extent)])) for extent, each in ranges.items()}
+
+
+def _counts_fit(choice: Choice) -> bool:
+    """Tell whether the kernel's dtype holds the program's coordinates and counts at the largest extents."""
+    program, dtype = choice.binding.written, choice.binding.kernel_dtype
+    largest = Extents({index: most for index, (_, most) in choice.extents.items()})
+    tensors = {*program.operands, *(formula.result.name for formula in program.definitions)}
+    return (
+        dtypes_for(program, dict.fromkeys(program.operands, dtype), largest, tensors, Options(), None).kernel
+        == dtype
+    )
 
 
 def _common(ranges: Sequence[Range]) -> Range:
