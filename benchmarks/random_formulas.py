@@ -155,7 +155,7 @@ class Case:
             factors = [combined(f"softmax({within}, {{}})", softmax, self.score())]
         else:
             factors = [weight, *(self.function(self.score()) for _ in range(self.random.choice([1, 1, 2])))]
-        factors += [self.message()] * (self.random.random() < 0.85)
+        factors += [self.message()] if self.random.random() < 0.85 else []
         body = combined(" * ".join(["{}"] * len(factors)), lambda *x: math.prod(x[1:], start=x[0]), *factors)
         left = f"Y({','.join(self.mode + body.axes)})"
         if kind == "max":

@@ -110,10 +110,10 @@ def most_iterations(stmt, extents, walked=(), free=()):
     if isinstance(stmt, Assign):
         positions = min(ENTRIES, math.prod(extents[index] for index in walked))
         return positions * math.prod(extents[index] for index in free if index not in walked)
-    if isinstance(stmt, Forall) and stmt.step is not Step.TILE:
+    if isinstance(stmt, Forall):
         if lead := lead_of(stmt, free):
             walked = tuple({*walked, *keys(lead)[: keys(lead).index(stmt.index) + 1]})
-        free = (*free, stmt.index)
+        free = free if stmt.step is Step.TILE else (*free, stmt.index)
     return max(most_iterations(branch, extents, walked, free) for branch in branches(stmt))
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from sparseauto.notation.nodes import Access
 from sparseauto.rewriting.sizes import Sizes
 
-MOST_CHOICES = 5  # of what to sum next; with more, the cheapest step is taken without looking ahead
+MOST_CHOICES = 7  # of what to sum next; with more, the cheapest step is taken without looking ahead
 # Costs, as multiples of that of reading one factor in one iteration of a dense loop.
 STORE = 4.0  # to write an element of a temporary and to read it again
 GATHER = 2.0  # an iteration under a sparse loop
@@ -88,11 +88,16 @@ class Planner:
         holders = (
             tuple(f for f in factors if i in f.indices) for i in sorted(_indices(factors) - self._kept)
         )
-        for part in dict.fromkeys(holders):
+        parts = []
+        for part in holders:
             inside = _indices(part)
             if _sparse(part):
+                # Taking in all that the same loops can reach may sum further indices at once.
+                parts.append(tuple(factor for factor in factors if factor.indices <= inside))
                 # Under the sparse loops, a singular factor never meets a position that is not stored.
                 part = tuple(f for f in factors if f in part or (f.is_singular and f.indices <= inside))
+            parts.append(part)
+        for part in dict.fromkeys(parts):
             rest = tuple(factor for factor in factors if factor not in part)
             if rest and (step := self._step(part, rest)) and self._allows(step.made):
                 yield step
