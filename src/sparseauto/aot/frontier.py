@@ -23,7 +23,7 @@ from sparseauto.aot.refinement import tuned
 from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.aot.variants import Form, Variant, is_wide
 from sparseauto.api.contract import in_order
-from sparseauto.api.operands import describe
+from sparseauto.api.operands import describe, key_of
 from sparseauto.api.options import out_dtype
 from sparseauto.api.recent import Recent
 from sparseauto.errors import ScheduleError
@@ -202,9 +202,9 @@ class Frontier:
     def _decided(
         self, operands: Sequence[Any], named: Mapping[str, Any], out: NDArray[Any] | None
     ) -> tuple[Decision, list[Any]]:
-        given, keys = describe(in_order(self._question.text, operands, named) if named else operands)
+        given = describe(in_order(self._question.text, operands, named) if named else operands)
         count, levels = threads.limit(), [x.level_sizes for x in given if type(x) is Tensor]
-        key = (count, out if out is None else out_dtype(out), *keys, *levels)
+        key = (count, out if out is None else out_dtype(out), *map(key_of, given), *levels)
         decision = self._decisions.get(key) or self._decisions.keep(
             key, Decision(self._question, self._variants, self._selector, given, count, out)
         )

@@ -78,5 +78,5 @@ class SearchSpec:
     def specimen(self, dtype: DTypeLike) -> tuple[Binding, list[Any]]:
         """Tiny operands of the searched formats, and their binding, which stand in for real ones."""
         tensors = [tensor(np.ones((2,) * f.ndim, dtype), f) for f in self.formats.values()]
-        operands = describe(tensors)[0]
+        operands = describe(tensors)
         return bind(self.text, operands, Options(), None), operands

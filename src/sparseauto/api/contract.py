@@ -95,7 +95,7 @@ def _contract(text: str, operands: Sequence[Any], out: NDArray[Any] | None, sett
         dense = None, "dense", *settings[2:]
         if (result := run_as_stored(text, operands, out, partial(_contract, settings=dense))) is not None:
             return result
-    operands = describe(operands, text)[0]  # lists, numbers and subclasses are now arrays, which may fit
+    operands = describe(operands, text)  # lists, numbers and subclasses are now arrays, which may fit
     if warm and (result := warm.first_fit(warm.calls, operands, out)) is not None:
         return result
     if not operands and not is_formula(text):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -25,14 +25,9 @@ _PLAIN = 0x101  # NumPy's flags for C-contiguous and aligned
 _DENSE_LEVEL = Level(None, None)
 
 
-def describe(operands: Sequence[Any], text: str = "") -> tuple[list[Any], list[Hashable]]:
-    """Return the operands as `admitted` gives them, and a key for each. Calls with equal keys run alike.
-
-    Messages call the operands by their names in `text`, the formula or subscripts.
-    """
-    names = _names(text, len(operands))
-    found = [admitted(x, name) for x, name in zip(operands, names, strict=False)]
-    return found, list(map(_key, found))
+def describe(operands: Sequence[Any], text: str = "") -> list[Any]:
+    """Return the operands as `admitted` gives them. Messages call them by their names in `text`."""
+    return [admitted(x, name) for x, name in zip(operands, _names(text, len(operands)), strict=True)]
 
 
 @lru_cache(256)
@@ -59,7 +54,8 @@ def admitted(x: Any, name: str) -> Any:
     return Listed(adapter.family, adapter.entries(x, name))
 
 
-def _key(x: Any) -> tuple[Any, ...]:
+def key_of(x: Any) -> tuple[Any, ...]:
+    """Return the kind and exact sizes of an admitted operand."""
     if isinstance(x, np.ndarray):
         return x.dtype, x.shape, x.strides, x.flags.aligned
     if isinstance(x, Tensor):

@@ -61,7 +61,7 @@ def plan(
     if schedule is not None and tune:
         raise OperandError("tune=True chooses a schedule, so schedule= cannot be given too; leave one out")
     options = Options(dtype, format, threads, memory_limit, order, casting).checked()
-    given = describe(in_order(subscripts, operands, named), subscripts)[0]
+    given = describe(in_order(subscripts, operands, named), subscripts)
     binding = bind(subscripts, given, options, out_dtype(out))
     if out is not None:
         options = options._replace(dtype=binding.dtype, format="dense")
@@ -95,7 +95,7 @@ class Plan:
         warm = self._calls.get(key) or self._calls.keep(key, WarmCalls())
         if (result := warm.first_fit(warm.calls, given, out)) is not None:
             return result
-        given = describe(given, self._text)[0]
+        given = describe(given, self._text)
         if (result := warm.first_fit(warm.calls, given, out)) is not None:
             return result
         is_exact = self._options.memory_limit is not None

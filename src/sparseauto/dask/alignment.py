@@ -36,7 +36,7 @@ def checked_operands(given: Sequence[Any]) -> list[Operand]:
             raise OperandTypeError(f"operand {number} is a Dask {type(x).__name__}; make it a Dask array")
         if isinstance(x, da.Array) and any(map(math.isnan, x.shape)):
             raise OperandError(f"operand {number} has chunks of unknown size; call compute_chunk_sizes()")
-    described = describe([x._meta if isinstance(x, da.Array) else x for x in given])[0]
+    described = describe([x._meta if isinstance(x, da.Array) else x for x in given])
     return [
         Operand(x if isinstance(x, da.Array) else plain, family(plain) if plain.ndim else None)
         for x, plain in zip(given, described, strict=True)

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sparseauto.errors import FileAccessError
-from sparseauto.machine import cpu_signature
+from sparseauto.machine import cpu_signature, system
 from sparseauto.runtime import folders
 
 MOST_BYTES = 256 << 20
@@ -61,7 +61,7 @@ def _intact(folder: Path, names: list[str], key: str) -> Path | None:
     for name in names[bisect_left(names, key) : bisect_left(names, key + "~")]:
         path, entry = folder / name, _ENTRY.fullmatch(name)
         with suppress(OSError):
-            if entry and folders.is_private(path.stat()) and _checksum(path.read_bytes()) == entry[1]:
+            if entry and system.is_private(path.stat()) and _checksum(path.read_bytes()) == entry[1]:
                 with suppress(OSError):  # A read-only cache still serves.
                     os.utime(path)
                 return path

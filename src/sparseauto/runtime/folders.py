@@ -1,9 +1,7 @@
 """Where the cache lives, and whether code found there can be trusted."""
 
 import atexit
-import grp
 import os
-import pwd
 import shutil
 import stat
 import tempfile
@@ -11,6 +9,8 @@ import warnings
 from pathlib import Path
 
 import platformdirs
+
+from sparseauto.machine.system import forbids_code, is_private
 
 # The version of the cache's layout. It also keeps our files apart from others in the same folder.
 _LAYOUT = "kernels-v1"
@@ -70,22 +70,6 @@ def substitute(reason: str) -> Path:
     return _substitutes[folder]
 
 
-def is_private(status: os.stat_result) -> bool:
-    """Whether only this user and the administrator can write to a file or folder."""
-    if status.st_uid not in (0, os.geteuid()) or status.st_mode & stat.S_IWOTH:
-        return False
-    return not status.st_mode & stat.S_IWGRP or _is_own_group(status.st_gid)
-
-
-def _is_own_group(number: int) -> bool:
-    """Many systems give each user a group of their own, and make new folders writable by it."""
-    try:
-        group, user = grp.getgrgid(number), pwd.getpwuid(os.geteuid()).pw_name
-    except KeyError:
-        return False
-    return group.gr_name == user and set(group.gr_mem) <= {user}
-
-
 def _check(folder: Path) -> None:
     if not folder.is_absolute() or not is_private(folder.stat()):
         raise PermissionError("other users can write to it")
@@ -95,7 +79,7 @@ def _check(folder: Path) -> None:
         exposed = not is_private(status) if parent == folder.parent else status.st_mode & stat.S_IWOTH
         if exposed and not status.st_mode & stat.S_ISVTX:
             raise PermissionError(f"other users can write to {parent}")
-    if os.statvfs(folder).f_flag & getattr(os, "ST_NOEXEC", 0):
+    if forbids_code(folder):
         raise PermissionError("its file system is mounted noexec")
 
 

@@ -1,6 +1,5 @@
 """From C source to functions that can be called, by way of the caches in memory and on disk."""
 
-import _ctypes
 import ctypes
 import os
 import sys
@@ -8,13 +7,13 @@ import threading
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, lru_cache, partial
 from pathlib import Path
 
 from sparseauto.errors import CompilerError
-from sparseauto.machine import cpu_signature, default_threads
+from sparseauto.machine import cpu_signature, default_threads, system
 from sparseauto.reporting import logged
 from sparseauto.runtime import disk_cache, toolchain
 
@@ -27,7 +26,7 @@ _Function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 
 # Threads that want the same source take turns, so that only the first compiles it.
 _turns: dict[str, object] = {}
-os.register_at_fork(after_in_child=_turns.clear)
+system.in_forked_children(_turns.clear)
 _POLL_SECONDS = 0.002
 _HEAD_START = 0.02  # seconds in which another thread has the GIL to itself, to start a compiler
 
@@ -36,10 +35,9 @@ class Library:
     """Native code, which is unloaded once nothing refers to it or to its functions."""
 
     def __init__(self, path: Path) -> None:
-        with _floating_point_state_kept():
-            self._code = ctypes.CDLL(str(path))
+        self._code = system.load_library(path)
         # Not at exit, when a daemon thread may still be running it.
-        weakref.finalize(self, _ctypes.dlclose, self._code._handle).atexit = False
+        weakref.finalize(self, system.unload_library, self._code._handle).atexit = False
 
     def function(self, name: str) -> Callable[[bytes], int]:
         """`int name(const void *args)`. It runs without the GIL."""
@@ -151,16 +149,3 @@ def _built(key: str, compiler: toolchain.Compiler, units: Sequence[str], retry: 
             f"the library built by `{compiler}` cannot be loaded ({error}): "
             "set CC to a compiler for this machine, and SPARSEAUTO_CACHE_DIR to a folder where code may run"
         ) from None
-
-
-@contextmanager
-def _floating_point_state_kept() -> Iterator[None]:
-    """A compiler wrapper that adds -ffast-math makes libraries that flush subnormals when they are loaded."""
-    process, state = ctypes.CDLL(None), ctypes.create_string_buffer(256)
-    if not hasattr(process, "fegetenv"):
-        process = ctypes.CDLL("libm.so.6")
-    process.fegetenv(state)
-    try:
-        yield
-    finally:
-        process.fesetenv(state)

@@ -6,14 +6,13 @@ import os
 import platform
 import shlex
 import shutil
-import signal
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from sparseauto.errors import CompilerError
+from sparseauto.machine import system
 
 _NATIVE = "-march=native" if platform.machine().lower() in ("x86_64", "amd64", "i686") else "-mcpu=native"
 FLAGS = f"-std=gnu11 -O2 {_NATIVE} -ffp-contract=fast -fno-math-errno -fwrapv -fPIC -pipe"
@@ -127,42 +126,7 @@ def _named_compiler(setting: str) -> Compiler:
 
 
 def _run(commands: Sequence[list[str]], environment: dict[str, str], log: Path) -> int:
-    """Run programs side by side, and return the exit status of one that failed, or 0.
-
-    An interruption ends them, with all that they started.
-    """
-    running: list[int] = []
-    status = 0
     try:
-        with log.open("wb") as output:
-            for command in commands:
-                running.append(_start(command, environment, output.fileno()))
-        while running:
-            # If the application ignores SIGCHLD there is no status, and only the output can tell.
-            with suppress(ChildProcessError):
-                status = os.waitstatus_to_exitcode(os.waitpid(running[-1], 0)[1]) or status
-            running.pop()
-        return status
-    finally:
-        for process in running:
-            with suppress(OSError):
-                os.killpg(process, signal.SIGKILL)
-                os.waitpid(process, 0)
-
-
-def _start(command: list[str], environment: dict[str, str], output: int) -> int:
-    """Start a program in a process group of its own, and return its id.
-
-    `subprocess` waits for a pipe to close, which it never does if another thread forks meanwhile.
-    """
-    streams = [
-        (os.POSIX_SPAWN_DUP2, output, 1),
-        (os.POSIX_SPAWN_DUP2, 1, 2),
-        (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
-    ]
-    try:
-        return os.posix_spawn(command[0], command, environment, file_actions=streams, setpgroup=0)
-    except OSError as error:
-        raise CompilerError(
-            f"the C compiler {command[0]} cannot be started ({error.strerror}): set CC to another"
-        ) from None
+        return system.run_together(commands, environment, log)
+    except system.StartError as error:
+        raise CompilerError(f"the C compiler {error}: set CC to another") from None

@@ -42,7 +42,7 @@ def emit_program(
     parsed = parse_constraints(constraints, {index: Polynomial.product([index]) for index in indices})
     extents = _usual_extents(program, indices, [relation for each in parsed for relation in each.relations])
     first = {access.name: access for access in reversed(program.inputs)}
-    operands = describe([_specimen(first[name], extents, destination.dtype) for name in program.operands])[0]
+    operands = describe([_specimen(first[name], extents, destination.dtype) for name in program.operands])
     binding = bind(text, operands, Options(), None)
     require_emittable(program, binding.kernel_dtype, destination.dtype)
 
