@@ -146,7 +146,7 @@ def main():
     parser.add_argument("--files", nargs="+", help="names without suffix, or paths of .mtx or .tns files")
     parser.add_argument("--seconds", type=float, default=SECONDS, help="how long to time each contender")
     parser.add_argument("--json", type=Path, metavar="OUT", help="write every time here")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     if unknown := set(arguments.names) - {*FAMILIES, *PROGRAMS}:
         parser.error(f"no program or family is called {', '.join(sorted(unknown))}")
     warnings.filterwarnings("ignore", message="Sparse (CSR tensor support|invariant checks)")

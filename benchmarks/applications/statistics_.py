@@ -36,14 +36,14 @@ def column_moments(matrix, target=1e4):
         return run
 
     def ours():
-        # There is no log1p, and log(1 + ...) is dense. The factor sign(X) keeps it to the entries of X.
-        formula = "Y(c,g) = sign(X(c,g)) * log(1 + X(c,g) * s(c))"
-
-        def run():
-            Y = sa.evaluate(formula, X=X, s=target / sa.einsum("cg->c", X))
-            return moments(sa.einsum("cg->g", Y), sa.evaluate("q(g) = sum(c, square(Y(c,g)))", Y=Y))
-
-        return run
+        formulas = f"""
+            total(c) = X(c,g)
+            Y(c,g) = log1p({target} * X(c,g) / total(c))
+            m(g) = mean(c, Y(c,g))
+            v(g) = mean(c, Y(c,g) ** 2) - m(g) ** 2
+            return m, v
+        """
+        return lambda: sa.evaluate(formulas, X=X)
 
     return {"scikit-learn": library, "SciPy": by_hand, OURS: ours}
 
@@ -74,10 +74,7 @@ def linked_cosines(matrix, width=64):
         return run
 
     def ours():
-        def run():
-            s = sa.evaluate("s(i) = 1 / sqrt(sum(k, square(X(i,k))))", X=X)
-            return sa.einsum("ij,i,j,ik,jk->ij", A, s, s, X, X).data
-
-        return run
+        formulas = "s(i) = 1 / sqrt(sum(k, X(i,k) ** 2)); C(i,j) = A(i,j) * s(i) * s(j) * X(i,k) * X(j,k)"
+        return lambda: sa.evaluate(formulas, A=A, X=X).data
 
     return {"NumPy": by_hand, "PyTorch": pytorch, OURS: ours}
