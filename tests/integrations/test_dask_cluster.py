@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from oracle import assert_same, random_dense, random_sparse
+from oracle import assert_same, pattern, random_dense, random_sparse
 
 import sparseauto as sa
 
@@ -55,6 +55,19 @@ def test_the_same_results_as_one_process(client, tmp_path, subscripts, others):
     assert_same(result, np.einsum(subscripts, B.toarray(), *(x.toarray() if x is B else x for x in others)))
 
 
+def test_a_program_merges_its_states_across_workers(client):
+    program = """
+        Y(i,f) = softmax(j in B(i,j), sum(k, X(i,k) * X(j,k))) * X(j,f)
+        best(f) = argmax(i, Y(i,f))
+        return Y, best
+    """
+    weights = np.exp(X @ X.T) * pattern(B)
+    expected = weights @ X / weights.sum(axis=1, keepdims=True)
+    attended, best = client.compute(sad.evaluate(program, B=sad.partition(B, (2, 2)), X=X))
+    assert_same(attended.result(PATIENCE), expected)
+    assert_same(best.result(PATIENCE), expected.argmax(axis=0))
+
+
 def test_persisted_tensors_count_towards_a_workers_memory(client):
     whole = sa.tensor(random_sparse((300, 300)))
     kept = client.persist(sad.einsum("ij->ji", sad.partition(whole, 2)))
@@ -74,7 +87,7 @@ def test_plans_and_tensors_pickle_into_a_worker(client):
 
 def test_kernels_keep_within_the_workers_threads(client):
     def shares():
-        from sparseauto.dask.contraction import _threads
+        from sparseauto.dask.graph import _threads
 
         return _threads(None, 8), _threads(None, 1), _threads(16, 8)
 

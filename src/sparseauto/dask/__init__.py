@@ -1,4 +1,4 @@
-"""`einsum` on partitioned operands, for data that outgrows one machine."""
+"""`einsum` and `evaluate` on partitioned operands, for data that outgrows one machine."""
 
 try:
     import dask.array  # noqa: F401
@@ -8,5 +8,6 @@ except ModuleNotFoundError as error:
 
 from sparseauto.dask.contraction import einsum
 from sparseauto.dask.partitions import partition, read
+from sparseauto.dask.programs import evaluate
 
-__all__ = ["einsum", "partition", "read"]
+__all__ = ["einsum", "evaluate", "partition", "read"]

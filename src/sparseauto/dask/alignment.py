@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import bisect
+import itertools
 import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,18 @@ import dask.array as da
 from dask.base import is_dask_collection, tokenize
 
 from sparseauto.api.operands import describe
-from sparseauto.dask.blocks import BlockKind, Cell, Cuts, cells, chunks_of, corner, cuts_of, split
+from sparseauto.dask.blocks import (
+    BlockKind,
+    Cell,
+    Cuts,
+    block_shape,
+    cells,
+    chunks_of,
+    corner,
+    cuts_of,
+    joined,
+    split,
+)
 from sparseauto.dask.collections import collection
 from sparseauto.errors import OperandError, OperandTypeError, SizeError
 from sparseauto.storage import Tensor, as_tensor, family
@@ -30,13 +42,13 @@ class Operand(NamedTuple):
         return isinstance(self.array, da.Array)
 
 
-def checked_operands(given: Sequence[Any]) -> list[Operand]:
+def checked_operands(given: Sequence[Any], text: str = "") -> list[Operand]:
     for number, x in enumerate(given):
         if not isinstance(x, da.Array) and is_dask_collection(x):
             raise OperandTypeError(f"operand {number} is a Dask {type(x).__name__}; make it a Dask array")
         if isinstance(x, da.Array) and any(map(math.isnan, x.shape)):
             raise OperandError(f"operand {number} has chunks of unknown size; call compute_chunk_sizes()")
-    described = describe([x._meta if isinstance(x, da.Array) else x for x in given])
+    described = describe([x._meta if isinstance(x, da.Array) else x for x in given], text)
     return [
         Operand(x if isinstance(x, da.Array) else plain, family(plain) if plain.ndim else None)
         for x, plain in zip(given, described, strict=True)
@@ -59,13 +71,13 @@ def common_cuts(operands: Sequence[Operand], terms: Sequence[tuple[str, ...]]) -
     for index, extent in extents.items():
         cuts = inner.get((index, True)) or inner.get((index, False), set())
         found[index] = (0, *sorted(int(cut) for cut in cuts if 0 < cut < extent), extent)
-    require_few(list(found.values()), "use larger chunks, cut at the same places in each operand")
     return found
 
 
-def require_few(grid: Sequence[Cuts], way_out: str) -> None:
+def require_few(grid: Iterable[Cuts]) -> None:
     count = math.prod(len(cuts) - 1 for cuts in grid)
     if count > MOST_BLOCKS:
+        way_out = "use larger chunks, cut at the same places in each operand"
         raise SizeError(f"this needs {count:,} blocks, but the limit is {MOST_BLOCKS:,}; {way_out}")
 
 
@@ -81,7 +93,14 @@ def aligned(operand: Operand, number: int, wanted: Sequence[Cuts]) -> Any:
         return da.from_array(values, chunks, name=False)
     if x.chunks == chunks:
         return x
-    return _recut(x, grid) if operand.family else x.rechunk(chunks)
+    if not operand.family:
+        return x.rechunk(chunks)
+    fine = [
+        (0, *sorted({*cuts, *cuts_of(own)} - {0, cuts[-1]}), cuts[-1])
+        for cuts, own in zip(grid, x.chunks, strict=True)
+    ]
+    pieces = x if x.chunks == tuple(map(chunks_of, fine)) else _recut(x, fine)
+    return pieces if fine == grid else _gathered(pieces, fine, grid)
 
 
 def partitioned(whole: Tensor, grid: Sequence[Cuts]) -> Any:
@@ -114,6 +133,27 @@ def _recut(x: Any, grid: Sequence[Cuts]) -> Any:
         within = tuple(n - first for n, first in zip(cell, first_piece[source], strict=True))
         tasks[name, *cell] = (partial(_piece, within), key)
     return collection(name, tasks, grid, BlockKind(x.dtype, "tensor"), [x])
+
+
+def _gathered(x: Any, fine: Sequence[Cuts], grid: Sequence[Cuts]) -> Any:
+    """Join the blocks of `x`, which are cut as `fine`, into those of a coarser `grid`."""
+    name, kind = f"gather-{tokenize(x.name, grid)}", BlockKind(x.dtype, "tensor")
+    tasks = {}
+    for cell in cells(grid):
+        spans = [
+            (own, own.index(cuts[n]), own.index(cuts[n + 1], 1))
+            for own, cuts, n in zip(fine, grid, cell, strict=True)
+        ]
+        local = [tuple(cut - own[first] for cut in own[first : last + 1]) for own, first, last in spans]
+        sources = itertools.product(*(range(first, last) for _, first, last in spans))
+        tasks[name, *cell] = (partial(_joined_whole, kind, local), *((x.name, *source) for source in sources))
+    return collection(name, tasks, grid, kind, [x])
+
+
+def _joined_whole(kind: BlockKind, grid: Sequence[Cuts], *blocks: Any) -> Any:
+    for block, cell in zip(blocks, cells(grid), strict=True):
+        require_shape(block, block_shape(grid, cell))
+    return joined(kind, grid, blocks)
 
 
 def _split_whole(grid: Sequence[Cuts], block: Any) -> dict[Cell, Tensor]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparseauto.api.dtypes import cast_result
 from sparseauto.formats import Format
 from sparseauto.storage import Array, Entries, Tensor, from_entries, index_dtype_for, tensor, to_family
 
@@ -77,10 +78,17 @@ def combined(
     ]
     coords = [np.concatenate(columns) for columns in zip(*shifted, strict=True)]
     values = np.concatenate([part.values for part in parts])
+    values = values if kind.dtype.kind == "c" else values.real
     whole = from_entries(Entries(shape, coords, values), kind.format, owned=True)
     if kind.family == "pydata":
         importlib.import_module("sparse")  # A worker may not have met such an array yet.
     return to_family(whole.astype(kind.dtype), kind.family, kind.format)
+
+
+def joined(kind: BlockKind, grid: Sequence[Cuts], blocks: Sequence[Any]) -> Any:
+    """Return one sparse array with the blocks side by side, in the order of their cells."""
+    shape = tuple(cuts[-1] for cuts in grid)
+    return combined(kind, shape, blocks, [corner(grid, cell) for cell in cells(grid)])
 
 
 def total(kind: BlockKind, *parts: Any) -> Any:
@@ -92,4 +100,4 @@ def total(kind: BlockKind, *parts: Any) -> Any:
         result = first + parts[1] if len(parts) > 1 else first
         for part in parts[2:]:
             result += part
-        return result.astype(kind.dtype, copy=False)
+        return cast_result(result, kind.dtype)

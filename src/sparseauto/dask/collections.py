@@ -12,7 +12,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
 
-from sparseauto.dask.blocks import BlockKind, Cuts, cells, chunks_of, combined, corner, cuts_of
+from sparseauto.dask.blocks import BlockKind, Cuts, chunks_of, combined, cuts_of, joined
 from sparseauto.storage import Tensor, tensor
 
 
@@ -55,9 +55,7 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Tensor:
 
 
 def _joined(kind: BlockKind, grid: Sequence[Cuts], blocks: Sequence[Any]) -> Any:
-    shape = tuple(cuts[-1] for cuts in grid)
-    parts = list(flatten(blocks, container=(list, tuple)))
-    return combined(kind, shape, parts, [corner(grid, cell) for cell in cells(grid)])
+    return joined(kind, grid, list(flatten(blocks, container=(list, tuple))))
 
 
 def _persisted(name: str, chunks: Any, kind: BlockKind, graph: Any, rename: Any = None) -> Any:
