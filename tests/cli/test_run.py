@@ -90,7 +90,9 @@ def test_tuning_is_remembered(shell, graph, monkeypatch):
     monkeypatch.setenv("SPARSEAUTO_CACHE_DIR", "cache")
     shell.text("run", "ij->i", "B=graph.mtx", "--tune", "-o", "A.npy")
     np.testing.assert_allclose(np.load("A.npy"), graph.sum(1))
-    assert shell.json("cache")["records"] == 1
+    assert shell.json("cache")["records"]
+    monkeypatch.setattr("sparseauto.api.plan.fastest", lambda *_: pytest.fail("it is timed again"))
+    shell.text("run", "ij->i", "B=graph.mtx", "--tune")
 
 
 def test_the_advice_on_an_ambiguous_file_names_options_that_settle_it(shell):

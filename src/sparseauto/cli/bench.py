@@ -26,6 +26,7 @@ sparseauto bench "ijk,jl,km->ilm" B=random:300x200x100:0.002 C=random D=random -
 _BUDGET = 0.3  # seconds of repeated calls for each contender
 
 Row = dict[str, Any]
+Results = list[sa.Tensor]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -42,7 +43,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> Report:
     job = Job.load(args)
     plan = job.plan()
-    expected, ours = _measure("plan", partial(plan, *job.operands.values()), plan.cost.seconds)
+    expected, ours = _measure(job, "plan", partial(plan, *job.operands.values()), plan.cost.seconds)
     rows = {"plan": ours}
     for name, rival in (("unfused", _unfused), ("pairwise", _pairwise)):
         try:
@@ -59,29 +60,34 @@ def execute(args: Namespace) -> Report:
     return Report(job.data(plan) | {"contenders": rows}, "\n\n".join(parts))
 
 
-def _unfused(job: Job, expected: sa.Tensor, limit: float) -> Row:
+def _unfused(job: Job, expected: Results, limit: float) -> Row:
     plan = job.unfused_plan()
     if (predicted := plan.cost.seconds) > limit:
         reason = f"predicted to take {duration(predicted)}; raise --time-limit"
         return {"predicted_seconds": predicted, "skipped": reason}
-    result, row = _measure("unfused nest", partial(plan, *job.operands.values()), predicted)
-    return row | {"difference": difference(result, expected)}
+    result, row = _measure(job, "unfused nest", partial(plan, *job.operands.values()), predicted)
+    return row | {"difference": _largest_difference(result, expected)}
 
 
-def _pairwise(job: Job, expected: sa.Tensor, limit: float) -> Row:
+def _pairwise(job: Job, expected: Results, limit: float) -> Row:
     with running("looking for the best pairwise order"):
-        order = pairwise_order(job, expected.format.is_dense, limit)
-    result, row = _measure("pairwise order", order.run, order.seconds)
-    return row | {"difference": difference(result, expected), "order": order.text}
+        order = pairwise_order(job, expected[-1].format.is_dense, limit)
+    result, row = _measure(job, "pairwise order", order.run, order.seconds)
+    return row | {"difference": _largest_difference(result, expected), "order": order.text}
 
 
-def _measure(name: str, call: Callable[[], Any], predicted: float) -> tuple[sa.Tensor, Row]:
+def _measure(job: Job, name: str, call: Callable[[], Any], predicted: float) -> tuple[Results, Row]:
     """The first call makes the layouts that the operands keep, so the quickest call is seldom that one."""
     with running(f"timing the {name}"):
         start = time.perf_counter()
         result = call()
         seconds = min(time.perf_counter() - start, least_seconds(call, _BUDGET))
-    return sa.tensor(result), {"seconds": seconds, "predicted_seconds": predicted}
+    return list(job.results(result).values()), {"seconds": seconds, "predicted_seconds": predicted}
+
+
+def _largest_difference(results: Results, expected: Results) -> float | None:
+    shares = list(map(difference, results, expected))
+    return None if None in shares else max(share or 0.0 for share in shares)
 
 
 def difference(result: sa.Tensor, expected: sa.Tensor) -> float | None:

@@ -21,6 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> Report:
     clears = args.action == "clear"
     held = disk_cache.clear() if clears else disk_cache.info()
-    content = f"{held.kernels:,} kernels and {held.records:,} tuning records, {byte_size(held.bytes)}"
+    records = f"{held.records:,} records of searches and tunings"
+    content = f"{held.kernels:,} kernels and {records}, {byte_size(held.bytes)}"
     data = asdict(held) | {"folder": str(held.folder), "cleared": clears}
     return Report(data, f"{held.folder}: {'removed ' if clears else ''}{content}")

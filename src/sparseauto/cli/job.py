@@ -10,6 +10,7 @@ import sparseauto as sa
 from sparseauto.cli import option_values
 from sparseauto.cli.report import columns, facts, summary
 from sparseauto.cli.specifiers import add_operand_arguments, formats_of, load_operands
+from sparseauto.ir.start import parse_format
 from sparseauto.notation.nodes import Expression
 from sparseauto.notation.text import show
 from sparseauto.reporting import progress
@@ -35,24 +36,36 @@ class Job:
     sources: dict[str, str]
     options: dict[str, Any]  # for `sa.plan`
     tune: bool
+    formats: dict[str, str]  # of those among several results that are to have their own
 
     @classmethod
     def load(cls, args: Namespace) -> Job:
         expression, operands, sources = load_operands(args)
+        formats, format = formats_of(args, expression)
         options = {
             "dtype": args.dtype,
-            "format": formats_of(args, expression)[1],
+            "format": format,
             "threads": args.threads,
             "memory_limit": args.memory_limit,
         }
-        return cls(args.expression, expression, operands, sources, options, args.tune)
+        return cls(args.expression, expression, operands, sources, options, args.tune, formats)
 
     def plan(self) -> sa.Plan:
         with progress("tuning" if self.tune else "searching and compiling"):
             return sa.plan(self.text, *self.operands.values(), tune=self.tune, **self.options)
 
+    def results(self, returned: Any) -> dict[str, sa.Tensor]:
+        """Name each of the tensors that a plan returned."""
+        names = [result.name for result in self.expression.results]
+        return {
+            name: sa.tensor(
+                x, parse_format(name, self.formats[name], x.ndim) if name in self.formats else None
+            )
+            for name, x in zip(names, returned if len(names) > 1 else [returned], strict=True)
+        }
+
     def unfused_plan(self) -> sa.Plan:
-        """One perfect loop nest, as a compiler without a search would write it."""
+        """One perfect loop nest for each statement, as a compiler without a search would write it."""
         formats = {name: x.format for name, x in self.operands.items() if not x.format.is_dense}
         schedule = sa.schedule(show(self.expression), formats)
         with progress("compiling the unfused nest"):

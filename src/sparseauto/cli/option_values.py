@@ -14,7 +14,19 @@ from sparseauto.storage import MAX_EXTENT
 
 T = TypeVar("T")
 
+_LONGEST_PROGRAM = 1 << 20  # characters; far more than the parser takes, so it names its limit
 _YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
+
+
+def text_or_file(text: str) -> str:
+    """Return the text itself, or for `@FILE` the program in that file."""
+    if not text.startswith("@"):
+        return text
+    try:
+        with open(text[1:], encoding="utf-8-sig", errors="replace") as file:
+            return file.read(_LONGEST_PROGRAM)
+    except OSError as error:
+        raise ArgumentTypeError(f"cannot read {text[1:]}: {error.strerror}") from None
 
 
 def whole(text: str) -> int:

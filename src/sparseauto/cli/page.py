@@ -17,7 +17,6 @@ from sparseauto.cli.job import Job
 from sparseauto.cli.pictures import Point, frontier, pattern
 from sparseauto.cli.report import byte_size, duration, summary
 from sparseauto.ir.drawing import svg
-from sparseauto.notation.nodes import accesses
 from sparseauto.notation.text import show
 
 _VIEWS = 3  # pairs of modes drawn for one operand
@@ -52,7 +51,7 @@ def page(
 
 def _operand(job: Job, name: str) -> str:
     tensor = job.operands[name]
-    access = next(access for access in accesses(job.expression.value) if access.name == name)
+    access = next(access for access in job.expression.inputs if access.name == name)
     if tensor.format.is_dense:
         views = [('<div class="pattern dense">dense</div>', "")]
     elif tensor.ndim == 1:

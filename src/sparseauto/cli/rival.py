@@ -32,7 +32,7 @@ def pairwise_order(job: Job, is_dense: bool, limit: float) -> Term:
     product = value.body if isinstance(value, Sum) else value
     factors = product.factors if isinstance(product, Product) else (product,)
     operands = [factor for factor in factors if isinstance(factor, Access)]
-    if len(operands) < max(len(factors), 2):
+    if job.expression.definitions or len(operands) < max(len(factors), 2):
         raise ScheduleError("only a product of two or more operands has a pairwise order")
     indices = dict.fromkeys(index for access in operands for index in access.indices)
     if len(indices) > len(ascii_letters):

@@ -15,14 +15,17 @@ from sparseauto.cli.random_operands import is_random, parse_random, sample
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.ir.start import parse_format
 from sparseauto.notation import is_formula, parse
-from sparseauto.notation.nodes import Expression, accesses
+from sparseauto.notation.extents import equal_extents, origins
+from sparseauto.notation.nodes import Expression
 from sparseauto.reporting import progress
 
 
 def add_expression_arguments(parser: ArgumentParser) -> None:
     """What can be said without data: `args.expression`, `.size`, `.format` and `.dtype`."""
     parser.add_argument(
-        "expression", help="a formula, or einsum subscripts, whose operands are called B, C, D and so on"
+        "expression",
+        type=option_values.text_or_file,
+        help="a formula, a program, @FILE that holds one, or einsum subscripts over B, C and so on",
     )
     parser.add_argument(
         "--size",
@@ -58,11 +61,12 @@ def add_operand_arguments(parser: ArgumentParser) -> None:
 
 
 def formats_of(args: Namespace, expression: Expression) -> tuple[dict[str, str], str | None]:
-    """The formats that were asked for: the operands', and the result's."""
-    result = expression.result.name
-    pairs = [(name or result, format) for name, format in args.format]
-    formats = option_values.by_name("--format", pairs, [result, *expression.operands])
-    return formats, formats.pop(result, None)
+    """Return the formats asked for operands or for some of several results, and the one for every result."""
+    results = [result.name for result in expression.results]
+    only = results[0] if len(results) == 1 else None
+    pairs = [(name or only, format) for name, format in args.format]
+    formats = option_values.by_name("--format", pairs, [*results, *expression.operands])
+    return formats, formats.pop(only, None)
 
 
 def load_operands(args: Namespace) -> tuple[Expression, dict[str, sa.Tensor], dict[str, str]]:
@@ -70,7 +74,7 @@ def load_operands(args: Namespace) -> tuple[Expression, dict[str, sa.Tensor], di
     text = args.expression
     # What an ellipsis stands for is not known until the files are read.
     outline = parse(text if is_formula(text) else text.replace("...", "   "))
-    ndims = {access.name: len(access.indices) for access in accesses(outline.value)}
+    ndims = {access.name: len(access.indices) for access in outline.inputs}
     formats = formats_of(args, outline)[0]
     sources, sizes = _sources(args.operands, outline)
     randoms = {name: parse_random(name, source) for name, source in sources.items() if is_random(source)}
@@ -144,7 +148,7 @@ def _scalar(name: str, number: complex, dtype: np.dtype[Any]) -> sa.Tensor:
 
 
 def _indices(expression: Expression) -> list[str]:
-    return list(dict.fromkeys(index for access in accesses(expression.value) for index in access.indices))
+    return list(origins(expression))
 
 
 def _extents(
@@ -152,7 +156,7 @@ def _extents(
 ) -> dict[str, int]:
     """The extents that are known. Operands that disagree with each other are refused later, by `plan`."""
     extents: dict[str, int] = {}
-    for access in accesses(expression.value):
+    for access in expression.inputs:
         shape = shapes.get(access.name)
         if shape is None:
             continue
@@ -174,10 +178,13 @@ def _extents(
 
 def _shape(name: str, expression: Expression, extents: dict[str, int]) -> tuple[int, ...]:
     """The shape of a random operand. It adds to `extents` if the operand is read under several indices."""
-    uses = [access.indices for access in accesses(expression.value) if access.name == name]
-    shape = []
+    uses = [access.indices for access in expression.inputs if access.name == name]
+    shape, classes = [], equal_extents(expression)
     for indices in zip(*uses, strict=True):
         known = [extents[index] for index in indices if index in extents]
+        known += [
+            extent for index, extent in extents.items() if classes.find(index) in map(classes.find, indices)
+        ]
         if not known:
             raise OperandError(
                 f"the extent of {indices[0]} in the random operand {name} is unknown; "

@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sparseauto.api.binding import _extents as extents_of
-from sparseauto.api.binding import parsed
+from sparseauto.api.binding import extents_of, parsed
 from sparseauto.api.contract import in_order
-from sparseauto.api.dtypes import _holding as holding
-from sparseauto.api.dtypes import dtypes_for
+from sparseauto.api.dtypes import dtypes_for, holding
 from sparseauto.api.options import Options
 from sparseauto.dask.alignment import checked_operands
 from sparseauto.dask.blocks import BlockKind

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import itertools
 from collections.abc import Sequence
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -26,12 +27,7 @@ def write(path: StrPath, x: Any) -> None:
     The file appears whole or not at all.
     """
     file = checked_path(path)
-    suffix = content_suffix(file.name)
-    if suffix not in (".mtx", ".ttx", ".tns", ".npy", ".npz"):
-        raise FileError(
-            f"cannot write {file}: its name must end in .mtx, .ttx, .tns, .npy or .npz, "
-            "perhaps followed by .gz, .bz2 or .xz"
-        )
+    suffix = written_suffix(file)
     tensor = as_tensor(x, "the tensor to write")
     if suffix not in (".npy", ".npz") and tensor.dtype.name not in DTYPES:
         raise OperandTypeError(f"{tensor.dtype} would not read back exactly from text; write .npy or .npz")
@@ -46,6 +42,17 @@ def write(path: StrPath, x: Any) -> None:
                 _write_frostt(stream, tensor)
             case _:
                 _write_market(stream, tensor, is_ttx=suffix == ".ttx")
+
+
+def written_suffix(file: Path) -> str:
+    """Return the suffix that says how to write `file`, or refuse it."""
+    suffix = content_suffix(file.name)
+    if suffix not in (".mtx", ".ttx", ".tns", ".npy", ".npz"):
+        raise FileError(
+            f"cannot write {file}: its name must end in .mtx, .ttx, .tns, .npy or .npz, "
+            "perhaps followed by .gz, .bz2 or .xz"
+        )
+    return suffix
 
 
 def _write_frostt(stream: IO[bytes], tensor: Tensor) -> None:
