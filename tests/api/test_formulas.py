@@ -79,3 +79,21 @@ def test_any_names_are_safe():
 def test_dtypes_are_numpys(formula, dtype, expected):
     x = random_dense(37, dtype=dtype)
     assert_same(sa.evaluate(formula, x), expected(x))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "int64"])
+def test_triangles_through_a_spread_row(dtype):
+    """An infinity counts only in the triangles that have its entry, although the other row has zeros there."""
+    rng = np.random.default_rng(0)
+    A, B, C = (rng.integers(1, 4, (60, 60)) * (rng.random((60, 60)) < 0.3) for _ in range(3))
+    A, B, C = (x.astype(dtype) for x in (A, B, C))
+    if dtype != "int64":
+        B[7, :3] = C[9, :3] = np.inf
+    with np.errstate(invalid="ignore"):
+        terms = A[:, :, None] * B[None] * C[:, None]
+    stored = (A != 0)[:, :, None] & (B != 0)[None] & (C != 0)[:, None]
+    order = sa.schedule("t(i) = A(i,j) * B(j,k) * C(i,k)", formats=dict.fromkeys("ABC", "csr"), order="ijk")
+    operands = [sp.csr_array(x) for x in (A, B, C)]
+    plan = sa.plan("t(i) = A(i,j) * B(j,k) * C(i,k)", *operands, schedule=order)
+    assert "_row1[" in plan.source
+    np.testing.assert_array_equal(plan(*operands), np.where(stored, terms, 0).sum(axis=(1, 2)))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from sparseauto.api.compiled import Compiled
 from sparseauto.api.dtypes import cast_result
 from sparseauto.api.inputs import Kind
 from sparseauto.formats import Format
+from sparseauto.ir.slices import in_slices
 from sparseauto.notation.nodes import Access
 from sparseauto.runtime.support import copy_into
 from sparseauto.storage import Level, Tensor, to_family
@@ -24,10 +26,15 @@ class PreparedCall:
         self.launch = launch = compiled.launch(binding)
         inputs, dtype, threads = binding.inputs, binding.kernel_dtype, compiled.problem.threads
         self.numbers = launch.numbers_for(binding.extents, {n: given.strides for n, given in inputs.items()})
-        self.readers = [
-            (inputs[name].position, inputs[name].reader(format, dtype, compiled.needs_order(name), threads))
-            for name, format in launch.inputs
-        ]
+        sliced = {in_slices(matrix).name: matrix for matrix in compiled.spec.sliced}
+        self.readers: list[tuple[int, Callable[[Any], Any] | None]] = []
+        for name, format in launch.inputs:
+            if matrix := sliced.get(name):
+                given, is_narrow = inputs[matrix.name], matrix.stored[1] in compiled.spec.narrow
+                self.readers.append((given.position, partial(given.slices, matrix.format, dtype, is_narrow)))
+            else:
+                read = inputs[name].reader(format, dtype, compiled.needs_order(name), threads)
+                self.readers.append((inputs[name].position, read))
         self._finishers = [
             _Finisher(binding, result, launch.targets[result.access.name]) for result in binding.results
         ]

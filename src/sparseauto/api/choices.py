@@ -24,6 +24,8 @@ from sparseauto.api.facts import Widths
 from sparseauto.api.options import Options
 from sparseauto.api.recent import Recent
 from sparseauto.api.traits import Condition
+from sparseauto.ir.slices import NARROW
+from sparseauto.notation.nodes import unprimed
 from sparseauto.notation.text import show
 from sparseauto.reporting import Repeats, headline, logger, progress
 from sparseauto.runtime import library
@@ -70,6 +72,8 @@ class _Known:
             reach = _NEARBY_OR_SMALLER
         extents = {index: _around(extent, reach) for index, extent in own.extents.items()}
         extents |= {index: (width, width) for index, width in own.widths}
+        for index in map(unprimed, self.compiled.spec.narrow):
+            extents[index] = extents[index][0], min(extents[index][1], NARROW - 1)
         entries = {name: _around(given.entries, reach) for name, given in own.inputs.items()}
         ranges = zip([*extents.values(), *entries.values()], _sizes(binding), strict=True)
         if not all(least <= size <= most for (least, most), size in ranges):

@@ -10,11 +10,14 @@ from textwrap import indent
 from sparseauto.api.binding import Binding
 from sparseauto.api.compiled import Compiled
 from sparseauto.api.inputs import Kind
+from sparseauto.ir.partition import Writes
 from sparseauto.ir.passes import local_tensors
 from sparseauto.ir.schedule import Schedule
+from sparseauto.ir.slices import HEIGHT
 from sparseauto.ir.tree import Forall, Step, Stmt, Where, branches, reads, statements_of, target_of
-from sparseauto.notation.nodes import Access
+from sparseauto.notation.nodes import Access, unprimed
 from sparseauto.notation.text import show
+from sparseauto.runtime.slicing import PAID_AFTER
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,13 +108,23 @@ def _conversions(binding: Binding, compiled: Compiled) -> Iterator[str]:
             yield f"{access.name}: stored as {access.format}, {when}"
         elif access.name in compiled.spec.packed:
             yield f"{access.name}: copied to start on a cache line, on each call, unless it does already"
+    for matrix in sorted(compiled.spec.sliced, key=show):
+        given = binding.inputs[matrix.name]
+        column_bytes = 2 if matrix.stored[1] in compiled.spec.narrow else 4
+        value_bytes = binding.kernel_dtype.itemsize * (given.is_read and not given.is_uniform)
+        size = given.entries * (column_bytes + value_bytes) + 2 * binding.extents[unprimed(matrix.stored[0])]
+        yield (
+            f"{matrix.name}: rows of equal length in slices of {HEIGHT}, with {8 * column_bytes}-bit columns"
+            f"{'' if value_bytes else ' and no values'}; the Tensor keeps these {size:,} bytes after "
+            f"{PAID_AFTER} calls, which take about as long as making them"
+        )
 
 
 def _threads(compiled: Compiled) -> Iterator[str]:
     for stage in compiled.kernel.stages:
         load, name = compiled.prediction.workloads.get(stage.target.name), stage.target.name
         if load and load.threads > 1:
-            how = stage.sharing.writes.value
+            how = (Writes.OWNED if stage.is_sliced else stage.sharing.writes).value
             yield f"{name}: {load.threads} threads share {load.chunks} chunks of {stage.sharing.index}; {how}"
         elif load:
             yield f"{name}: one thread"

@@ -11,6 +11,7 @@ from typing import Any
 from sparseauto.api.binding import Binding
 from sparseauto.api.inputs import Kind
 from sparseauto.ir.iteration import tail
+from sparseauto.ir.slices import NARROW
 from sparseauto.lowering.kernel import Specialisation
 from sparseauto.machine import available_memory, host
 from sparseauto.notation.extents import WIDEST
@@ -110,6 +111,8 @@ def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -
         vast=frozenset(index for index in problem.extents if problem.is_vast([index])),
         hashed=prediction.hashed,
         uniform=frozenset(name for name, given in inputs.items() if given.is_uniform),
+        sliced=prediction.sliced,
+        narrow=frozenset(m.stored[1] for m in prediction.sliced if problem.extents[m.stored[1]] < NARROW),
         exact=problem.exact,
         long_sums=max([0, *binding.extents.values(), *slices]) >= _LONG_SUM,
     )

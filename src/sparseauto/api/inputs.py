@@ -15,6 +15,7 @@ from sparseauto.api.dtypes import DType
 from sparseauto.api.operands import borrowed, checked, dense_layout, is_compressed
 from sparseauto.formats import Format
 from sparseauto.reporting import Repeats, logged
+from sparseauto.runtime.slicing import Slices, slices_of
 from sparseauto.runtime.support import is_sound
 from sparseauto.storage import Entries, Tensor, as_tensor, default_format, dense_view, from_entries
 from sparseauto.storage.limits import require_memory
@@ -74,6 +75,14 @@ class Input:
         if self.kind is Kind.COMPRESSED:
             return partial(self._compressed, format, dtype, ordered, threads)
         return partial(self._converted, format, dtype)
+
+    def slices(self, format: Format, dtype: DType, is_narrow: bool, x: Tensor) -> Slices:
+        """Return the slices of a Tensor's layout `format`, as `slices_of` does."""
+        has_values = self.is_read and not self.is_uniform
+        if self.is_changed:
+            x = x.select(self.axes).layout(format)
+            x = x.astype(dtype) if has_values else x
+        return slices_of(x.layout(format), is_narrow, has_values)
 
     @property
     def keeps_modes(self) -> bool:

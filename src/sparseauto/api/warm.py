@@ -79,6 +79,9 @@ def _guarded(prepared: PreparedCall, choice: Choice, operands: Sequence[Any], is
     ]
     readings = []
     for (name, format), (position, reader) in zip(launch.inputs, prepared.readers, strict=True):
+        if name not in binding.inputs:  # slices, which the reader fetches
+            readings.append(ReadingRecord(position, False, False))
+            continue
         given, family = binding.inputs[name], guards[position].family
         as_stored = family in (Family.TENSOR, Family.COMPRESSED) and format == given.format
         ordered = choice.compiled.needs_order(name)

@@ -1,11 +1,9 @@
-/* The first position in [start, stop) whose coordinate is at least `wanted`, or `stop`. */
+/* The first position in [start, stop) whose coordinate is at least `wanted`, or `stop`. No branch depends on
+ * a coordinate, since none could be foreseen. */
 #define BISECT(crd, start, stop, wanted) ({ \
-  int64_t low_ = (start), high_ = (stop); \
-  while (low_ < high_) { \
-    const int64_t middle_ = (low_ + high_) >> 1; \
-    if ((crd)[middle_] < (wanted)) low_ = middle_ + 1; else high_ = middle_; \
-  } \
-  low_; })
+  int64_t low_ = (start), left_ = (stop) - low_; \
+  for (; left_ > 1; left_ -= left_ >> 1) low_ += (left_ >> 1) & -(int64_t)((crd)[low_ + (left_ >> 1) - 1] < (wanted)); \
+  low_ + (left_ == 1 && (crd)[low_] < (wanted)); })
 
 /* The same, in time that follows the distance moved: a few single steps, then doubling ones. */
 #define SEEK(crd, start, stop, wanted) ({ \

@@ -13,7 +13,7 @@ from sparseauto.loops.instructions import For, If, Jump, Write
 from sparseauto.lowering import cursors
 from sparseauto.lowering.builder import Builder
 from sparseauto.lowering.scope import Cursor, Iteration, Position, Scope, Tile
-from sparseauto.notation.nodes import Access, call, coordinate
+from sparseauto.notation.nodes import Access, Node, call, coordinate
 
 BEGIN, END = Variable("begin"), Variable("end")
 
@@ -31,18 +31,18 @@ def walked(scope: Scope, loop: Forall) -> Access | None:
     return lead
 
 
-def cut_of(scope: Scope, loop: Forall) -> Expr | None:
-    """Return the coordinate from which on `loop` would only sum zeros, because of a factor like `j < i`."""
+def cutting_factors(scope: Scope, loop: Forall) -> dict[Node, Expr]:
+    """Return the factors like `j < i` that end `loop` early, each with the coordinate where it ends."""
     target, own = target_of(loop), coordinate(loop.index)
     terms = [leaf for leaf in leaves(loop) if leaf.target == target]
     if is_assembled(target) or loop.index in target.indices or any(leaf.algebra != "sum" for leaf in terms):
-        return None
+        return {}
     for index in (index for index in scope.bound if index not in scope.blocked):
         for (below, above), beyond in _CUTS.items():
-            factors = {call(below, own, coordinate(index)), call(above, coordinate(index), own)}
-            if all(factors.intersection(leaf.factors) for leaf in terms):
-                return plus(scope.bound[index].coordinate, beyond)
-    return None
+            factors = call(below, own, coordinate(index)), call(above, coordinate(index), own)
+            if all(set(factors).intersection(leaf.factors) for leaf in terms):
+                return dict.fromkeys(factors, plus(scope.bound[index].coordinate, beyond))
+    return {}
 
 
 def lower_loop(out: Builder, scope: Scope, loop: Forall, body: Callable[[Scope], None]) -> None:
@@ -52,7 +52,7 @@ def lower_loop(out: Builder, scope: Scope, loop: Forall, body: Callable[[Scope],
         return _over_workspace(out, scope, loop, lead, body)
     if loop.step is Step.VECTOR and lead:
         raise ScheduleError(f"index {index} walks the entries of {lead.name} and cannot be vectorised")
-    counted = _counted(out, scope, loop, lead)
+    counted = counted_loop(out, scope, loop, lead)
     counter, stop = counted.counter, counted.stop
 
     if loop.step is Step.TILE:
@@ -83,7 +83,7 @@ def lower_loop(out: Builder, scope: Scope, loop: Forall, body: Callable[[Scope],
         return body(inner)
 
 
-def _counted(out: Builder, scope: Scope, loop: Forall, lead: Access | None) -> For:
+def counted_loop(out: Builder, scope: Scope, loop: Forall, lead: Access | None) -> For:
     """Return an empty loop over the coordinates of `loop`, or over their positions in `lead`."""
     index, inputs, parent = loop.index, out.inputs, None
     start: Expr
@@ -101,7 +101,7 @@ def _counted(out: Builder, scope: Scope, loop: Forall, lead: Access | None) -> F
         )
     else:
         start, stop, most = ZERO, inputs.extent(index), inputs.widths.get(index)
-    cut = cut_of(scope, loop)
+    cut = next(iter(cutting_factors(scope, loop).values()), None)
     if not lead:
         counter = out.fresh(f"{inputs.label(index)}_at")
         return For(counter, start, least(stop, cut) if cut and not known(stop) else stop, most=most)

@@ -29,6 +29,8 @@ class Specialisation:
     hashed: frozenset[str] = frozenset()  # assembled tensors whose workspace is a hash table
     exact: bool = False  # temporaries keep their pattern even when the result is dense
     uniform: frozenset[str] = frozenset()  # sparse operands whose values are all equal to the first
+    sliced: frozenset[Access] = frozenset()  # matrices that the stages which can do so read in slices
+    narrow: frozenset[str] = frozenset()  # indices whose coordinates in slices have 16 bits
     long_sums: bool = True  # some sum may have a million terms
 
 
@@ -94,6 +96,7 @@ class Stage:
     fill: str  # `void fill(real *values, int64_t bytes)` writes the identity of the stage's algebra
     merge: str  # `void merge(real *total, const real *part, int64_t bytes)` combines two partial results
     copies: Access | None = None  # the dense operand that this stage packs
+    is_sliced: bool = False  # it takes whole windows of rows
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,6 +15,7 @@ from sparseauto.lowering.builder import Builder
 from sparseauto.lowering.foralls import lower_loop, walked
 from sparseauto.lowering.places import declare, place_of
 from sparseauto.lowering.scope import Cursor, Position, Scope
+from sparseauto.lowering.spreading import lower_spread, spreadable
 from sparseauto.lowering.values import value_of
 from sparseauto.lowering.workspaces import workspace_for
 from sparseauto.notation.nodes import Constant
@@ -48,6 +49,8 @@ def _lower_node(out: Builder, scope: Scope, stmt: Stmt) -> None:
                 out.emit(Write(scope.total, value_of(out, scope, stmt), stmt.algebra))
         case Assign():
             _store(out, scope, stmt, Number(0, REAL) if out.counting else value_of(out, scope, stmt))
+        case Forall() if spread := spreadable(out, scope, stmt):
+            lower_spread(out, scope, stmt, spread, lambda plain: _lower_node(out, plain, stmt))
         case Forall(body=body):
             if not covers_once(scope, stmt):
                 scope = _filled(out, scope, stmt)

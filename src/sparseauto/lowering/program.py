@@ -9,6 +9,7 @@ from sparseauto.codegen.printer import Printer, comment, declaration
 from sparseauto.ir.arithmetic import loads
 from sparseauto.ir.partition import partition_of
 from sparseauto.ir.printing import nest_text
+from sparseauto.ir.slices import sliceable
 from sparseauto.ir.tree import Assign, Forall, Step, Stmt, last_leaf, map_leaves, nest, stages, target_of
 from sparseauto.loops.context import PassContext
 from sparseauto.loops.expressions import ZERO, Pointer, Variable, factors_of, known, times
@@ -97,6 +98,7 @@ def _stage(inputs: StageInputs, printer: Printer, stmt: Stmt, name: str) -> tupl
         clears=needs_filling(stmt),
         fill=f"fill_{algebra}",
         merge=f"merge_{algebra}",
+        is_sliced=sliceable(stmt) in inputs.spec.sliced,
     )
     return stage, "\n\n".join(texts)
 

@@ -7,6 +7,7 @@ from functools import reduce
 
 from sparseauto.ir.iteration import arrives_in_order, is_assembled, keys
 from sparseauto.ir.partition import ThreadPartition, Writes, partition_of
+from sparseauto.ir.slices import sliceable
 from sparseauto.ir.tracking import WHOLE
 from sparseauto.ir.tree import Forall, Step, Stmt, last_leaf, target_of
 from sparseauto.loops.context import PassContext, identity
@@ -29,6 +30,7 @@ from sparseauto.lowering.foralls import BEGIN, END, lower_loop
 from sparseauto.lowering.kernel import Weight
 from sparseauto.lowering.nests import covers_once, lower
 from sparseauto.lowering.scope import Iteration, Scope
+from sparseauto.lowering.sliced_rows import lower_sliced
 from sparseauto.lowering.workspaces import FAILED, Appended, workspace_for
 from sparseauto.notation.nodes import Access
 from sparseauto.notation.operators import ALGEBRAS
@@ -83,7 +85,9 @@ def _nest(out: Builder, name: str, stage: Stmt, sharing: ThreadPartition) -> Rou
         fresh=not is_assembled(target) and not needs_filling(stage),
     )
     scope = cursors.advance(out, scope, stage, {})
-    if not is_assembled(target):
+    if (matrix := sliceable(stage)) and matrix in out.spec.sliced:
+        lower_sliced(out, stage, matrix, lambda: lower(out, scope, stage))
+    elif not is_assembled(target):
         lower(out, scope, stage)
     elif rows := scope.rows:
         lower_loop(out, scope, rows, lambda inner: _assemble_row(out, inner, rows.body, sharing))

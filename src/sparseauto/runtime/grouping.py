@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from sparseauto.ir.iteration import is_assembled, keys, tail
 from sparseauto.ir.partition import Writes
 from sparseauto.ir.passes import local_tensors, passes
+from sparseauto.ir.slices import WINDOW, in_slices
 from sparseauto.ir.tree import Stmt, target_of
 from sparseauto.lowering.kernel import Array, Kernel, Specialisation, Stage
 from sparseauto.machine import host
@@ -37,7 +38,9 @@ class Setting:
         return math.prod(self.extents[index] for index in indices) * self.spec.dtype.itemsize
 
     def index_bytes(self, name: str) -> int:
-        return 8 if name in self.spec.wide else 4
+        """Return the width of a tensor's index arrays, or 0 for slices, which are made to measure."""
+        is_sliced = any(name == in_slices(matrix).name for matrix in self.spec.sliced)
+        return 0 if is_sliced else 8 if name in self.spec.wide else 4
 
 
 def setting_of(
@@ -132,7 +135,7 @@ def tile_of(setting: Setting, group: Pass) -> tuple[int, int]:
 
 def grain_of(group: Pass) -> int:
     """Return the multiple of rows that leaves no stage of a pass with a ragged end."""
-    return max(stage.sharing.grain for stage in group)
+    return max(WINDOW if stage.is_sliced else stage.sharing.grain for stage in group)
 
 
 def _within(value: int, least: int, most: int) -> int:

@@ -62,6 +62,7 @@ class PassRecord(NamedTuple):
     threads: Number
     chunks: Number  # pieces of equal work
     grain: int  # the multiple of rows that chunks and tiles prefer
+    insists: bool  # whether they must start at such a multiple
     splits: bool  # whether a chunk may end inside a long row
     scratch: Number  # the address of memory for each thread,
     scratch_bytes: Number

@@ -20,7 +20,16 @@ from sparseauto.ir.physical import with_vectors
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.statements import Statement, is_single_formula, nested_sums, plain_nest, temporary_names
 from sparseauto.ir.tree import Stmt, in_turn, stages
-from sparseauto.notation.nodes import Access, Expression, Product, Sum, accesses, free_indices, map_accesses
+from sparseauto.notation.nodes import (
+    COORDINATE,
+    Access,
+    Expression,
+    Product,
+    Sum,
+    accesses,
+    free_indices,
+    map_accesses,
+)
 from sparseauto.rewriting.contraction import contracted
 from sparseauto.rewriting.expansion import expand
 from sparseauto.rewriting.sizes import Sizes
@@ -163,6 +172,8 @@ class _Chooser:
         [factors] = statement.terms
         if nested_sums(Product(factors)):
             return True
+        if any(access.name == COORDINATE for access in accesses(Product(factors))):
+            return False  # Left in one nest, a factor like `j < i` ends loops early, which the model misses.
         summed = set(free_indices(Product(factors))).difference(statement.target.indices)
         if len(self._formulas) == 1:
             return len(factors) <= MOST_FACTORS

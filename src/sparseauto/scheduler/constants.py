@@ -26,6 +26,9 @@ ENTRY = 1.8
 MISPREDICTION = 9.0
 LEARNED = 12_000  # fibres; the processor half remembers the lengths of this many from the call before
 
+# A matrix in slices: for each row, and the share of the plain loop's cycles that its entries still take.
+SLICED_ROW, SLICED_SHARE = 3.0, 0.6
+
 # Each byte that comes from beyond the first, the second and the last cache.
 BYTE_FROM_L2 = 0.012
 BYTE_FROM_L3 = 0.05
@@ -56,6 +59,7 @@ CLUSTERED = 0.75  # how far the locality of a factor makes products fall on the 
 CONVERSION, MATRIX_CONVERSION = 30.0, 10.0
 KEPT_SHARE, REBUILT_SHARE = 0.002, 0.1
 
-# Starting a stage from Python, whose code the stage before has pushed out of the caches; waking its threads.
-STAGE = 36_000.0
-FORK = 14_000.0
+# Starting a stage, waking its threads, and a step in Python, whose code a stage has pushed out of the caches.
+STAGE = 600.0
+FORK = 9_000.0
+PYTHON_STEP = 36_000.0

@@ -212,7 +212,7 @@ class Model:
             packed = access.laid_out(stored, access.format.levels)
         size = self.statistics.bytes(access)
         moves = size / problem.dtype.itemsize * c.TRANSPOSITION if packed.format != given else 0.0
-        making = c.STAGE * problem.threads + moves + size * c.COPY * self.traffic.streaming
+        making = (c.STAGE + c.FORK) * problem.threads + moves + size * c.COPY * self.traffic.streaming
         copy = Reading(packed, loads, self.traffic.waits(loop, packed, crowd, is_new=True), making, size)
         if access.format != given:
             return copy
@@ -230,7 +230,7 @@ class Model:
         share = c.REBUILT_SHARE if access.name in problem.rebuilt else share
         is_matrix = access.format.levels == statistics.formats[access.name].levels == "ds"
         each = (c.MATRIX_CONVERSION if is_matrix else c.CONVERSION) * len(access.indices)
-        work = statistics.distinct(access, access.indices) * each + (5 if is_matrix else 25) * c.STAGE
+        work = statistics.distinct(access, access.indices) * each + (5 if is_matrix else 25) * c.PYTHON_STEP
         # It runs on one thread, while the caller divides all cycles by their number.
         return work * share * problem.threads, statistics.bytes(access) * (share == 1.0)
 

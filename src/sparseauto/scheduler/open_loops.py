@@ -83,7 +83,7 @@ class Loops:
         else:
             lead = None
         for access in lengths:
-            if lead and access.name != lead.name:
+            if lead and not _are_alike(access, lead):
                 hits *= min(1.0, lengths[access] / self.statistics.distinct(access, [index]))
 
         trips, pieces, branches = self._passes(index, step, size, length, static=not tile and not lead)
@@ -150,7 +150,7 @@ class Loops:
         for above in (local.outer if local else access.stored[:level])[:1]:
             # A row that is reached through another tensor's entries is more often a long one.
             for loop in outer.chain:
-                if loop.lead and loop.lead.name != access.name and above in loop.lead.indices:
+                if loop.lead and not _are_alike(loop.lead, access) and above in loop.lead.indices:
                     spreads = (max(statistics.skew(each, above) - 1, 0.0) for each in (access, loop.lead))
                     bias = 1 + math.sqrt(math.prod(spreads))
                     return min(length * bias, statistics.distinct(access, [index]))
@@ -169,3 +169,8 @@ class Loops:
             else:
                 cycles += c.MERGE_STEP * (1 + math.log2(1 + length / lengths[lead]))
         return cycles
+
+
+def _are_alike(a: Access, b: Access) -> bool:
+    """Return whether two accesses are the same entry of one tensor, in whichever layouts."""
+    return (a.name, a.indices) == (b.name, b.indices)

@@ -35,6 +35,7 @@ class Prediction:
     workloads: dict[str, Workload]  # by target
     packed: frozenset[str]
     hashed: frozenset[str]
+    sliced: frozenset[Access]
     temporary_bytes: float
     sparse_bytes: float  # estimated, of assembled temporaries and of layouts made for each call
 
@@ -88,6 +89,7 @@ def predict(root: Stmt, problem: Problem, results: Collection[str] = ()) -> Pred
         iterations=sum(bill.iterations for bill in bills),
         workloads=workloads,
         packed=frozenset(packed),
+        sliced=frozenset(bill.sliced for bill in bills if bill.sliced),
         hashed=frozenset(hashed.union(*(bill.hashed for bill in bills))),
         temporary_bytes=problem.memory_limit - room,
         sparse_bytes=sparse_bytes,

@@ -25,6 +25,7 @@ from sparseauto.notation.nodes import Access, Expression, Product, Sum, map_acce
 from sparseauto.scheduler.costs import Model
 from sparseauto.scheduler.cuts import MOST_FACTORS, Cut
 from sparseauto.scheduler.fusion import TILE, Fusion, joined
+from sparseauto.scheduler.kept_slices import sliced_cycles, sliced_matrix
 from sparseauto.scheduler.perfect_nests import Option, Task
 from sparseauto.scheduler.problem import Problem
 from sparseauto.scheduler.timing import timing
@@ -194,6 +195,8 @@ class Stages:
 
             def offer(found: list[Option]) -> None:
                 for cycles, size, stmt in found:
+                    if matrix := sliced_matrix(self.model, stmt):
+                        cycles = sum(sliced_cycles(self.model, matrix, cycles))
                     timed = timing(self.model, stmt, cycles, self.problem.memory_limit - size)
                     best.offer([Option(timed.cycles, size + timed.bytes, stmt)])
 

@@ -7,6 +7,7 @@ from sparseauto.ir.tracking import WHOLE
 from sparseauto.ir.tree import Assign, Forall, Stmt, Where, branches, leaves, reads, target_of
 from sparseauto.notation.nodes import Access
 from sparseauto.scheduler.costs import Model
+from sparseauto.scheduler.kept_slices import sliced_cycles, sliced_matrix
 from sparseauto.scheduler.open_loops import Loop
 
 
@@ -21,6 +22,10 @@ class StageCost:
         self.hashed: set[str] = set()
         self.local_bytes = 0.0  # of the temporaries of one thread
         self._visit(stage, model.loops.root, 0)
+        self.sliced = sliced_matrix(model, stage)
+        if self.sliced:
+            by_rows, by_entries = sliced_cycles(model, self.sliced, sum(self.cycles))
+            self.cycles = [by_rows, by_entries] if weighed else [by_rows + by_entries]
 
     def _visit(self, stmt: Stmt, loop: Loop, level: int) -> None:
         model = self._model

@@ -40,7 +40,7 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
             hashed = model.is_hashed(target, own)
             each = c.HASHED_ENTRY if hashed else c.TABLE_ENTRY
             workspace = 0.0 if hashed else problem.volume(own) * (size / entries + 5)
-        cycles = cycles * c.COUNTING_PASS + entries * each + size * c.BYTE_FROM_MEMORY + 3 * c.STAGE
+        cycles = cycles * c.COUNTING_PASS + entries * each + size * c.BYTE_FROM_MEMORY + 4 * c.PYTHON_STEP
 
     cycles += size * c.ALLOCATION
     best = Timing(cycles + c.STAGE, 1, 1, workspace)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -20,9 +20,20 @@ from sparseauto.storage.levels import CSC, CSR, Level, assemble, default_format,
 from sparseauto.storage.limits import index_dtype_for, require_dense
 from sparseauto.storage.sorting import Array
 
-_KEPT = 8  # derived tensors; enough for a layout for each mode of a decomposition
+# A tensor keeps at most this many other layouts, in this many times its own bytes. That is enough for a
+# layout for each mode of a decomposition.
+_KEPT = 8
+_SMALL = 2**24  # bytes that it may keep in any case
 _MANY_ROWS = 2**27
 _DENSE_LEVEL = Level(None, None)
+
+
+class _Sized(Protocol):
+    @property
+    def nbytes(self) -> int: ...
+
+
+_Kept = TypeVar("_Kept", bound=_Sized)
 
 
 class Tensor(Arithmetic):
@@ -41,13 +52,15 @@ class Tensor(Arithmetic):
         "_original",
         "_shape",
         "_statistics",
+        "_uses",
         "_values",
     )
     _shape: tuple[int, ...]
     _format: Format
     _levels: tuple[Level, ...]
     _values: Array
-    _kept: tuple[tuple[Hashable, Tensor], ...]
+    _kept: tuple[tuple[Hashable, _Sized], ...]
+    _uses: int
     _statistics: dict[Hashable, Any]
     _is_uniform: bool | None  # None until it is asked
     _original: Tensor | None  # the tensor whose transpose this is; it keeps the layouts of both
@@ -73,7 +86,7 @@ class Tensor(Arithmetic):
     ) -> Tensor:
         self = object.__new__(cls)
         self._shape, self._format, self._levels, self._values = shape, format, levels, values
-        self._kept = ()
+        self._kept, self._uses = (), 0
         self._statistics = {}
         self._original = self._mirror = self._is_uniform = None
         return self
@@ -157,8 +170,8 @@ class Tensor(Arithmetic):
         if format is self._format or format == self._format:
             return self
         if (original := self._original) is not None:
-            return self._keep(format, lambda: original.layout(_reversed(format)).T)
-        return self._keep(format, lambda: convert(self, format))
+            return self.keep(format, lambda: original.layout(_reversed(format)).T)
+        return self.keep(format, lambda: convert(self, format))
 
     def astype(self, dtype: DTypeLike) -> Tensor:
         """The same pattern with the values cast to `dtype`."""
@@ -166,8 +179,8 @@ class Tensor(Arithmetic):
         if target == self.dtype:
             return self
         if (original := self._original) is not None:
-            return self._keep(target.str, lambda: original.astype(target).T)
-        return self._keep(target.str, lambda: self.with_values(self._values.astype(target)))
+            return self.keep(target.str, lambda: original.astype(target).T)
+        return self.keep(target.str, lambda: self.with_values(self._values.astype(target)))
 
     def with_values(self, values: Array) -> Tensor:
         """Internal: the same pattern around `values`, which nobody may change afterwards."""
@@ -180,7 +193,7 @@ class Tensor(Arithmetic):
 
     def select(self, axes: tuple[int | None, ...]) -> Tensor:
         """Internal: move mode `m` to `axes[m]`. Modes that meet give their diagonal; None drops extent 1."""
-        return self if axes == tuple(range(self.ndim)) else self._keep(axes, lambda: _select(self, axes))
+        return self if axes == tuple(range(self.ndim)) else self.keep(axes, lambda: _select(self, axes))
 
     @property
     def is_uniform(self) -> bool:
@@ -225,15 +238,35 @@ class Tensor(Arithmetic):
             self._statistics[mode] = found
         return found
 
-    def _keep(self, key: Hashable, make: Callable[[], Tensor]) -> Tensor:
-        # The tuple is replaced whole, so threads need no lock: a race costs only a repeated conversion.
+    @property
+    def nbytes(self) -> int:
+        """The bytes of the values and the index arrays, without those of other layouts that are kept."""
+        return self._values.nbytes + sum(a.nbytes for level in self._levels for a in level if a is not None)
+
+    def count_use(self) -> int:
+        """Internal: count a call that another layout would have served faster, and return how many so far."""
+        self._uses += 1
+        return self._uses
+
+    def kept(self, key: Hashable) -> Any:
+        """Internal: return what `keep` holds under `key`, or None."""
         for known, kept in self._kept:
             if type(known) is type(key) and known == key:
                 return kept
-        with logged(lambda: f"converted {self!r} to {tensor!r}"):
-            tensor: Tensor = make()
-        self._kept = ((key, tensor), *self._kept[: _KEPT - 1])
-        return tensor
+        return None
+
+    def keep(self, key: Hashable, make: Callable[[], _Kept]) -> _Kept:
+        """Internal: return what is kept under `key`, or make it. The oldest layouts then give way."""
+        made: _Kept | None = self.kept(key)
+        if made is None:
+            with logged(lambda: f"converted {self!r} to {made!r}"):
+                made = make()
+            layouts = [(key, made), *self._kept[: _KEPT - 1]]
+            while len(layouts) > 1 and sum(x.nbytes for _, x in layouts) > _KEPT * self.nbytes + _SMALL:
+                layouts.pop()
+            # The tuple is replaced whole, so threads need no lock: a race costs only a repeated conversion.
+            self._kept = tuple(layouts)
+        return made
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if not self._format.is_dense:

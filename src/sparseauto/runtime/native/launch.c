@@ -70,7 +70,8 @@ static sa_cut sa_cut_at(const sa_part *part, int64_t chunk) {
     const int64_t middle = (row + high) / 2;
     if (sa_work(part, middle) <= goal) row = middle; else high = middle;
   }
-  if (rows >= chunks * grain && (grain <= 16 || rows >= 4 * chunks * grain)) row -= row % grain;
+  if (part->pass->insists) row = SA_MIN(row + grain / 2, rows - 1) / grain * grain;
+  else if (rows >= chunks * grain && (grain <= 16 || rows >= 4 * chunks * grain)) row -= row % grain;
   const int64_t start = sa_fibre(part, row);
   int64_t fibre = start;
   if (part->pass->splits && rows && sa_work(part, row + 1) - sa_work(part, row) > total / chunks / 2)
@@ -132,6 +133,7 @@ static int64_t sa_tile_end(const int64_t *cells, const sa_pass *pass, int64_t be
     }
     end = low;
   }
+  if (pass->insists) end = SA_MAX(end, SA_MIN(stop, begin + pass->grain));
   return end < stop && end - begin > pass->grain ? end - (end - begin) % pass->grain : end;
 }
 
