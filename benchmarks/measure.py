@@ -85,23 +85,22 @@ def expanded(word, data):
 
 
 def run(name, command, data):
-    """Run a section's script, and keep what it printed and wrote."""
+    """Run a section's script, and keep its command and what it printed and wrote."""
     script, *words = shlex.split(command)
-    arguments = [sys.executable, figures.ROOT / "benchmarks" / script]
+    arguments, out = [sys.executable, figures.ROOT / "benchmarks" / script], KEPT / f"{name}.json"
     for word in words:
-        named = KEPT / f"{name}.json" if word == "OUT" else word
-        arguments += expanded(word, data) if word.startswith("DATA") else [named]
+        arguments += expanded(word, data) if word.startswith("DATA") else [out if word == "OUT" else word]
+    out.unlink(missing_ok=True)
     with tempfile.TemporaryDirectory() as empty, open(KEPT / f"{name}.txt", "w") as printed:
+        print(command, file=printed, flush=True)
         cache = {"SPARSEAUTO_CACHE_DIR": empty} if SECTIONS[name].is_cold else {}
         subprocess.run(arguments, stdout=printed, env=os.environ | cache, check=True)
 
 
-def measure(name, data, more, reuse):
-    section = SECTIONS[name]
-    command = f"{section.command} {shlex.join(more)}".strip()
-    if not reuse:
-        run(name, command, data)
-    text = section.markdown((KEPT / f"{name}.{'json' if 'OUT' in command else 'txt'}").read_text())
+def write(name):
+    """Put what was kept of a section's last run into the manual."""
+    command, _, output = (KEPT / f"{name}.txt").read_text().partition("\n")
+    text = SECTIONS[name].markdown((KEPT / f"{name}.json").read_text() if "OUT" in command else output)
     if not text:
         raise ValueError("the script printed no table")
     figures.write(name, f"{text}\n\nFrom `python benchmarks/{command.replace(' --json OUT', '')}`.")
@@ -132,7 +131,9 @@ def main():
         print(f"{name}: ", end="", flush=True)
         start = time.perf_counter()
         try:
-            measure(name, args.data, more, args.reuse)
+            if not args.reuse:
+                run(name, f"{SECTIONS[name].command} {shlex.join(more)}".strip(), args.data)
+            write(name)
             print(f"{time.perf_counter() - start:.0f} s", flush=True)
         except (subprocess.CalledProcessError, OSError, ValueError, KeyError) as error:
             print(f"failed after {time.perf_counter() - start:.0f} s: {error}", flush=True)
