@@ -83,7 +83,7 @@ def test_dtypes_are_numpys(formula, dtype, expected):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "int64"])
 def test_triangles_through_a_spread_row(dtype):
-    """An infinity counts only in the triangles that have its entry, although the other row has zeros there."""
+    """An infinity counts only in the triangles that have its entry, and never meets a zero of the row."""
     rng = np.random.default_rng(0)
     A, B, C = (rng.integers(1, 4, (60, 60)) * (rng.random((60, 60)) < 0.3) for _ in range(3))
     A, B, C = (x.astype(dtype) for x in (A, B, C))

@@ -17,6 +17,9 @@ X, Y = RNG.random((300, 4)), RNG.random((280, 4))
 FORMULAS = {
     "y(i,k) = B(i,j) * C(i,j) * Y(j,k)": lambda B, C: (B * C) @ Y,
     "S(i,j) = B(i,j) - 2 * C(i,j)": lambda B, C: B - 2 * C,
+    "S(i,j) = B(i,j) - C(i,j)": lambda B, C: B - C,
+    "S(i,j) = maximum(B(i,j), C(i,j))": np.maximum,
+    "y(j) = abs(B(i,j) + C(i,j))": lambda B, C: abs(B + C).sum(axis=0),
     "y(j,k) = B(i,j) * (C(i,j) - sum(r, X(i,r) * Y(j,r))) * X(i,k)": lambda B, C: (B * (C - X @ Y.T)).T @ X,
 }
 

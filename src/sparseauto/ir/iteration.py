@@ -40,7 +40,7 @@ def required(node: Node) -> list[Access]:
         case Call(function, arguments):
             each = [required(argument) for argument in arguments]
             found = dict.fromkeys(access for group in each for access in group)
-            return [a for a in found if keeps_zero(function, arguments, [a in group for group in each])]
+            return [a for a in found if keeps_zero(function, arguments, [_is_among(a, group) for group in each])]
         case _:
             return []
 
@@ -159,4 +159,9 @@ def is_linear_in(stmt: Stmt, name: str) -> bool:
 
 
 def _common(groups: list[list[Access]]) -> list[Access]:
-    return [access for access in groups[0] if all(access in group for group in groups[1:])]
+    return [access for access in groups[0] if all(_is_among(access, group) for group in groups[1:])]
+
+
+def _is_among(access: Access, group: list[Access]) -> bool:
+    """Return whether one of `group` has an entry exactly where `access` has."""
+    return any(a == access or (a.owner == access.owner and keys(a) == keys(access)) for a in group)
