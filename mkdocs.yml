@@ -60,7 +60,9 @@ plugins:
           paths: [src]
           options:
             heading_level: 3
+            line_length: 110
             members_order: source
             separate_signature: true
+            show_labels: false
             show_root_heading: true
             show_source: false

@@ -18,6 +18,7 @@ from sparseauto.errors import PerformanceWarning
 logger = logging.getLogger("sparseauto")
 
 _MOST_COUNTED = 1024
+_WORTH_A_WARNING = 1000  # entries
 _bars: list[object] = []  # those asked for; only the outermost is drawn
 
 
@@ -49,6 +50,22 @@ class Repeats:
         self._counts[cause] += 1
         if self._counts[cause] == self.limit:
             warnings.warn(message(), PerformanceWarning, stacklevel=_callers_level())
+
+
+_conversions = Repeats(20)
+
+
+def count_conversion(name: str, shape: tuple[int, ...], entries: int, format: object) -> None:
+    """Warn if calls keep converting what seems to be the same sparse operand."""
+    if entries >= _WORTH_A_WARNING:
+        _conversions.count(
+            (shape, entries),
+            lambda: (
+                f"sparseauto has now converted {name}, of shape {shape}, to sorted {format} "
+                f"{_conversions.limit} times. Pass it to sparseauto.tensor once before the loop: "
+                "a Tensor keeps the layouts that calls ask of it"
+            ),
+        )
 
 
 def _callers_level() -> int:

@@ -35,12 +35,17 @@ def test_a_loop_that_keeps_compiling_gets_one_warning(tmp_path, monkeypatch):
     assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_a_loop_that_keeps_converting_gets_one_warning():
-    B = sp.coo_array(random_sparse((71, 73), 0.5))
-    with pytest.warns(sa.PerformanceWarning, match=r"sparseauto.tensor\(B\)") as caught:
+@pytest.mark.parametrize(("kind", "rows"), [(sp.coo_array, 71), (sp.lil_array, 72)])
+def test_a_loop_that_keeps_converting_gets_one_warning(kind, rows, caplog):
+    B = kind(random_sparse((rows, 73), 0.5))
+    with (
+        caplog.at_level(logging.INFO, "sparseauto"),
+        pytest.warns(sa.PerformanceWarning, match=r"B.*sparseauto.tensor") as caught,
+    ):
         for _ in range(50):
             sa.einsum("ij->ij", B)
     assert len(caught) == 1
+    assert sum(message.startswith("converted") for message in caplog.messages) >= 50
     with warnings.catch_warnings(action="error"):
         T = sa.tensor(random_sparse((71, 79), 0.5), "coo")
         for _ in range(50):

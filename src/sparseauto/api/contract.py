@@ -57,10 +57,10 @@ def evaluate(
     memory_limit: int | None = None,
     **named: Any,
 ) -> Any:
-    """The value of a formula such as `"A(i,l) = B(i,j) * C(j,l) + 0.5 * D(i,l)"`.
+    """The value of a formula such as `"A(i,l) = B(i,j) * C(j,l) + 0.5 * D(i,l)"`, or of a program.
 
     Operands are passed by name, or by position in the order of their first appearance. The other
-    arguments are those of `einsum`.
+    arguments are those of `einsum`. A program that returns several results gives a tuple.
     """
     found = in_order(formula, operands, named)
     return _contract(formula, found, out, (dtype, format, threads, memory_limit, "K", "safe"))

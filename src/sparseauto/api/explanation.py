@@ -22,7 +22,7 @@ from sparseauto.runtime.slicing import PAID_AFTER
 
 @dataclass(frozen=True, slots=True)
 class Cost:
-    """Predicted for the planned operands."""
+    """The `iterations`, `temporary_bytes` and `seconds` that are predicted for the planned operands."""
 
     iterations: int
     temporary_bytes: int

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from sparseauto.api.dtypes import DType
 from sparseauto.api.operands import borrowed, checked, dense_layout, is_compressed
 from sparseauto.formats import Format
-from sparseauto.reporting import Repeats, logged
+from sparseauto.reporting import count_conversion, logged
 from sparseauto.runtime.slicing import Slices, slices_of
 from sparseauto.runtime.support import is_sound
 from sparseauto.storage import Entries, Tensor, as_tensor, default_format, dense_view, from_entries
@@ -22,9 +22,6 @@ from sparseauto.storage.limits import require_memory
 from sparseauto.storage.views import UnsortedView, View
 
 Axes = tuple[int | None, ...]
-
-_WORTH_A_WARNING = 1000  # entries
-_conversions = Repeats(20)
 
 
 class Kind(Enum):
@@ -109,24 +106,13 @@ class Input:
         if not is_sound(x.indptr, x.indices, x.shape[x.format == "csr"], ordered, threads):
             return self._converted(format, dtype, x)  # sorted, or refused with the reason
         if not stays:
-            self._count_conversion(format, x)
+            count_conversion(self.name, x.shape, x.nnz, format)
         return self._arranged(format, dtype, borrowed(x))
 
     def _converted(self, format: Format, dtype: DType, x: Any) -> Any:
         tensor = as_tensor(x, self.name, format if self.keeps_modes else None)
-        self._count_conversion(format, x)
+        count_conversion(self.name, x.shape, x.nnz, format)
         return self._arranged(format, dtype, tensor)
-
-    def _count_conversion(self, format: Format, x: Any) -> None:
-        if x.nnz >= _WORTH_A_WARNING:
-            _conversions.count(
-                (x.shape, x.nnz),
-                lambda: (
-                    f"sparseauto has now converted {self.name}, of shape {x.shape}, to sorted {format} "
-                    f"{_conversions.limit} times. Call sparseauto.tensor({self.name}) once before the loop: "
-                    "a Tensor keeps the layouts that calls ask of it"
-                ),
-            )
 
 
 def casts_linearly(source: DType, target: DType) -> bool:

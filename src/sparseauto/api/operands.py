@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from sparseauto.formats import Format
 from sparseauto.notation import is_formula, parse
 from sparseauto.notation.subscripts import OPERAND_NAMES
+from sparseauto.reporting import count_conversion
 from sparseauto.storage import Level, Tensor, as_tensor, dense_view
 from sparseauto.storage.checks import as_array
 from sparseauto.storage.families import Listed, adapter_of
@@ -48,7 +49,9 @@ def admitted(x: Any, name: str) -> Any:
     adapter = adapter_of(x)
     if adapter is None:
         return as_array(x, name)
-    x = adapter.simplest(x)
+    x, given = adapter.simplest(x), x
+    if x is not given and is_compressed(x):
+        count_conversion(name, x.shape, x.nnz, x.format)
     if isinstance(x, np.ndarray) or is_compressed(x):
         return x
     return Listed(adapter.family, adapter.entries(x, name))

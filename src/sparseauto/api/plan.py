@@ -103,6 +103,7 @@ class Plan:
 
     @property
     def schedule(self) -> Schedule:
+        """The schedule that runs."""
         return self._schedule
 
     @property
@@ -112,6 +113,7 @@ class Plan:
 
     @cached_property
     def cost(self) -> Cost:
+        """The predicted cost of a call on the planned operands."""
         prediction, size = self._compiled.prediction, self._compiled.temporary_bytes(self._binding)
         return Cost(round(prediction.iterations), size, prediction.seconds)
 

@@ -148,6 +148,7 @@ class Schedule:
         return found or f"sa.Schedule.from_json({self.to_json()!r})"
 
     def to_json(self) -> str:
+        """The schedule as versioned JSON, which every later release can read."""
         return json.dumps(serial.to_data(self.expression, self.root, self.is_rewritten))
 
     @classmethod

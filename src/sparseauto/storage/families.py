@@ -14,6 +14,7 @@ import scipy.sparse
 
 from sparseauto.errors import OperandError, OperandTypeError
 from sparseauto.formats import Format
+from sparseauto.reporting import logged
 from sparseauto.storage import foreign
 from sparseauto.storage.checks import checked_shape, checked_values
 from sparseauto.storage.foreign import Entries
@@ -89,7 +90,8 @@ class SciPy(Adapter):
                 # SciPy's own conversion is the quickest, but trusts the lists to be equally long.
                 rows, data = (list(map(len, np.asarray(lists).tolist())) for lists in (x.rows, x.data))
                 if len(rows) == x.shape[0] and rows == data:
-                    return x.tocsr()
+                    with logged(lambda: f"converted a LIL matrix of shape {x.shape} to csr"):
+                        return x.tocsr()
         return x
 
     def stored(self, x: Any) -> Stored | None:
