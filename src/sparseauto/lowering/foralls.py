@@ -8,7 +8,7 @@ from dataclasses import replace
 from sparseauto.errors import ScheduleError
 from sparseauto.ir.iteration import is_assembled, keys, lead_of, required_by
 from sparseauto.ir.tree import Forall, Step, leaves, target_of
-from sparseauto.loops.expressions import INDEX, ZERO, Apply, Expr, Variable, flag, known, least, plus
+from sparseauto.loops.expressions import INDEX, ONE, ZERO, Apply, Expr, Variable, flag, known, least, plus
 from sparseauto.loops.instructions import For, If, Jump, Write
 from sparseauto.lowering import cursors
 from sparseauto.lowering.builder import Builder
@@ -54,6 +54,10 @@ def lower_loop(out: Builder, scope: Scope, loop: Forall, body: Callable[[Scope],
         raise ScheduleError(f"index {index} walks the entries of {lead.name} and cannot be vectorised")
     counted = counted_loop(out, scope, loop, lead)
     counter, stop = counted.counter, counted.stop
+    if loop.step is Step.ONE and (counted.start, stop) == (ZERO, ONE) and not lead:
+        # Without a loop in between, the passes see the rows and entries that they look for.
+        inner = replace(scope, bound={**scope.bound, index: Iteration(ZERO, ZERO)})
+        return body(cursors.advance(out, inner, loop.body, {}))
 
     if loop.step is Step.TILE:
         with out.inside(replace(counted, stride=loop.size, step=Step.TILE)):

@@ -97,6 +97,11 @@ class Planner:
                 # Under the sparse loops, a singular factor never meets a position that is not stored.
                 part = tuple(f for f in factors if f in part or (f.is_singular and f.indices <= inside))
             parts.append(part)
+        # Dense factors of one shape can be multiplied once, before an index that they lack repeats them.
+        plain = [factor for factor in factors if not (factor.sparse or factor.is_singular)]
+        for factor in plain:
+            part = tuple(f for f in plain if f.indices == factor.indices)
+            parts += [part] * (len(part) > 1 and len(factor.indices) > 1)
         for part in dict.fromkeys(parts):
             rest = tuple(factor for factor in factors if factor not in part)
             if rest and (step := self._step(part, rest)) and self._allows(step.made):

@@ -31,6 +31,7 @@ from sparseauto.rewriting.definitions import Definitions, computed, is_divisor
 from sparseauto.rewriting.placement import Context, Statements, mask_factors
 
 CHEAP = 6  # operations; a value with no more is computed again by each of its readers
+MANY_REPEATS = 16  # from here on, even a single operation is worth storing
 LARGEST_INLINED = 48  # mentions of operands in one statement, so that its code stays short
 BLOW_UP = 8.0  # a sum this many times as large as its factors is better summed in another order than stored
 
@@ -248,9 +249,8 @@ class _Splitter:
         if isinstance(value, Product) and site.is_factor and access.is_sparse:
             return True  # Its divisors may then be applied after the sum.
         repeats, operations = site.points / size, self._operations[name]
-        is_worth_storing = (
-            repeats >= 2 and operations * repeats >= 8 and operations >= (2 if access.indices else 10)
-        )
+        fewest = 10 if not access.indices else 1 if repeats >= MANY_REPEATS else 2
+        is_worth_storing = repeats >= 2 and operations * repeats >= 8 and operations >= fewest
         return not is_worth_storing or size > self._room
 
     def _size(self, access: Access, context: Context) -> float:

@@ -72,7 +72,7 @@ class Model:
         used = self.parts(factors)
         varying = {index for access in used for index in self.varies(access)} | set(self.varies(target))
         pieces = math.prod(inner.pieces for index, inner in loop.blocked.items() if index in varying)
-        arithmetic = loop.runs * c.OPERATION * self._operations(loop, factors, varying)
+        arithmetic = c.OPERATION * self._arithmetic(loop, target, factors, varying)
         if self.problem.dtype.kind == "c":
             arithmetic *= 6
 
@@ -89,6 +89,17 @@ class Model:
             inner.span for index, inner in loop.blocked.items() if index in varying
         )
         return LeafCost(_overlapped(busy, waits, c.MISS_OVERLAP) + making, iterations, readings)
+
+    def _arithmetic(self, loop: Loop, target: Access, factors: tuple[Node, ...], varying: set[str]) -> float:
+        """Return the operations in all. What the terms of a sum share is applied once, at its end."""
+        local = self.statistics.locals.get(target.name)
+        moving = self._touches(loop, self.varies(target) + (local.outer if local else ()))[1]
+        summed = {inner.index for inner in loop.chain[len(moving.chain) if moving else 0 :]}
+        own = tuple(f for f in factors if any(summed.intersection(self.varies(a)) for a in self.parts((f,))))
+        if not own or not moving or len(own) == len(factors):
+            return loop.runs * self._operations(loop, factors, varying)
+        shared = (target, *(factor for factor in factors if factor not in own))
+        return loop.runs * self._operations(loop, own, varying) + moving.runs * self._operations(loop, shared)
 
     def _operations(self, loop: Loop, parts: tuple[Node, ...], varying: set[str] | None = None) -> float:
         """For one pass, to combine `parts`. Each value is made once for the pieces that it varies with."""

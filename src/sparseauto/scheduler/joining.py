@@ -8,7 +8,8 @@ from itertools import groupby
 from sparseauto.ir.partition import partition_of
 from sparseauto.ir.passes import can_join
 from sparseauto.ir.tree import Forall, Stmt, leaves, reads, target_of
-from sparseauto.notation.nodes import unprimed
+from sparseauto.notation.extents import Classes
+from sparseauto.notation.nodes import COORDINATE, unprimed
 from sparseauto.scheduler.costs import Model
 
 # A pass never cuts a row, so no row may have more than this share of one thread's work.
@@ -19,7 +20,8 @@ def with_passes(model: Model, statements: list[Stmt]) -> list[Stmt]:
     """Return `statements`, each still after those that it reads, with those marked that join a pass."""
     if len(statements) == 1:
         return statements
-    rows = [_rows(model, statement) for statement in statements]
+    alike = _equally_long(statements)
+    rows = [str(alike.find(_rows(model, statement))) for statement in statements]
     numbers = {target_of(statement).name: number for number, statement in enumerate(statements)}
     # For each statement, those that it reads, and whether it has to wait for all of their rows.
     waits: list[dict[int, bool]] = []
@@ -27,9 +29,7 @@ def with_passes(model: Model, statements: list[Stmt]) -> list[Stmt]:
         used = [*reads(statement), *(leaf.target for leaf in leaves(statement))]
         earlier = {numbers.get(a.name, number) for access in used for a in (access, access.owner)} - {number}
         is_alike = {n: bool(rows[n]) and rows[n] == rows[number] for n in sorted(earlier)}
-        waits.append(
-            {n: not (alike and can_join([statements[n]], statement)) for n, alike in is_alike.items()}
-        )
+        waits.append({n: not (fits and can_join([statements[n]], statement)) for n, fits in is_alike.items()})
     rounds = _rounds(waits)
     order = sorted(range(len(statements)), key=lambda number: (rounds[number], rows[number]))
     joined: list[Stmt] = []
@@ -42,6 +42,15 @@ def with_passes(model: Model, statements: list[Stmt]) -> list[Stmt]:
                 group = [statement]
             joined.append(group[-1])
     return joined
+
+
+def _equally_long(statements: list[Stmt]) -> Classes:
+    """Return the sets of indices that must have one extent, since they run over the same mode of a tensor."""
+    classes = Classes()
+    for access in (access for each in statements for access in (*reads(each), target_of(each))):
+        for mode, index in enumerate(access.indices if access.name != COORDINATE else ()):
+            classes.join((access.name, mode), unprimed(index))
+    return classes
 
 
 def _rounds(waits: list[dict[int, bool]]) -> list[int]:

@@ -33,6 +33,7 @@ from sparseauto.scheduler.timing import timing
 # The first pass takes bounds to be far too low, and so finds a good schedule quickly. The second is thorough.
 MARGINS = 2.0, 1.25
 EFFORT = 12_000  # loops and assignments priced in one pass: about a tenth of a second
+MANY_ROWS = 1000
 WITHIN = 3.0  # runners-up are at most this many times as slow as the best
 
 
@@ -218,7 +219,11 @@ class Stages:
                 ):
                     spec = index, step, TILE * (step is Step.TILE)
                     offer(self.fusion.inside(self.root, shared, spec, fixed, best.limit * threads, True))
-            offer(self.fusion.perfect(self.root, shared, fixed, best.limit * threads))
+            nests = self.fusion.perfect(self.root, shared, fixed, best.limit * threads)
+            if best.options and not self.fusion.may_cut and self.problem.volume(long) >= MANY_ROWS:
+                # With a short index outermost, a statement could join no pass over the rows.
+                nests = [o for o in nests if isinstance(o.stmt, Forall) and o.stmt.index in long]
+            offer(nests)
             options = best.options
             self._known[task, False] = limit, options
         return [option for option in options if option.cycles < limit]
