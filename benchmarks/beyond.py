@@ -46,6 +46,29 @@ def transposed(coo):
         yield label, partial(sa.einsum, subscripts, operand, X, W), peers
 
 
+def normal(coo):
+    """Products with the transpose, straight from CSR on both sides, for a vector and for 16 columns."""
+    B = csr(coo)
+    for width in (1, 16):
+        X, Y = (dense_operands(f"ij,{index}k", B.shape, width)[0] for index in "ij")
+        for label, subscripts, operands, matrices in (
+            ("B'X", "ij,ik->jk", (B, X), (B.T,)),
+            ("B'BX", "ij,ik,kr->jr", (B, B, Y), (B, B.T)),
+            ("BB'X", "ij,kj,kr->ir", (B, B, X), (B.T, B)),
+        ):
+            peers = [
+                partial(in_turn, library, list(map(library.sparse, matrices)), library.dense(operands[-1]))
+                for library in LIBRARIES
+            ]
+            yield f"{label} {width}", partial(sa.einsum, subscripts, *operands), peers
+
+
+def in_turn(library, matrices, x):
+    for matrix in matrices:
+        x = library.times(matrix, x)
+    return x
+
+
 def attention(library, B, Q, K, V):
     B = library.sparse(B)
     return [lambda: library.times(library.sampled(B, Q, K), V)]
@@ -149,6 +172,7 @@ MATRIX_CASES = {
     "heads": matrix_case("ij,ihk,jhk,jhl->ihl", {"h": HEADS, "k": 16, "l": 16}, heads),
     "gradient": factorisation,
     "transposed": transposed,
+    "normal": normal,
     "widths": widths,
 }
 TENSOR_CASES = {

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from sparseauto.ir.iteration import is_singular, keeps_zero, required
+from sparseauto.ir.sparsity import is_sparse_kind
 from sparseauto.notation.nodes import (
     Access,
     Addition,
@@ -35,6 +37,7 @@ from sparseauto.rewriting.sizes import Sizes
 
 # Summing the terms of a difference apart can cancel digits, so it has to save this many times the work.
 WORTH_DISTRIBUTING = 32.0
+MOST_TERMS = 8  # of a product of sums of sparse tensors that is multiplied out
 
 
 def expand(
@@ -167,20 +170,30 @@ class _Expander:
         """Return the sum of a product, as the sums of the terms of one factor if that is far less work."""
         kept = frozenset(free_indices(Product(factors))).difference(indices)
         d, whole = self.definitions, summed(factors, kept)
-        for number, factor in enumerate(() if is_sparse or is_singular(whole, d.singular) else factors):
-            terms = self._terms(factor)
-            if terms and not set(indices).isdisjoint(free_indices(factor)):
-                others = factors[:number] + factors[number + 1 :]
-                apart = sum(self._work((*others, term), kept) for term in terms)
-                if WORTH_DISTRIBUTING * apart < self._work(factors, kept):
-                    return Addition(tuple(self._summed_term(others, term, indices) for term in terms))
+        for number, factor in enumerate(() if is_sparse else factors):
+            terms, others = self._terms(factor), factors[:number] + factors[number + 1 :]
+            is_summed = terms and not set(indices).isdisjoint(free_indices(factor))
+            if is_summed and self._is_better_apart(factor, others, kept):
+                return Addition(tuple(self._summed_term(others, term, indices) for term in terms))
         has_gradients = any(access.name in d.active for access in varying(whole))
         return summed(d.in_steps(factors, kept, is_sparse), kept) if has_gradients else whole
 
+    def _is_better_apart(self, addition: Node, others: tuple[Node, ...], kept: frozenset[str]) -> bool:
+        d, terms, whole = self.definitions, self._terms(addition), Product((addition, *others))
+        if required(addition):
+            # Building the union of patterns costs more than walking each, unless the result is sparse.
+            is_union = len({d.pattern(term) for term in terms}) > 1
+            count = math.prod(len(self._terms(factor)) or 1 for factor in whole.factors)
+            return is_union and count <= MOST_TERMS and not is_sparse_kind(tuple(kept), (d.linking(whole),))
+        if is_singular(whole, d.singular):
+            return False
+        apart = sum(self._work((*others, term), kept) for term in terms)
+        return WORTH_DISTRIBUTING * apart < self._work(whole.factors, kept)
+
     def _terms(self, factor: Node) -> tuple[Node, ...]:
-        """Return the terms behind `factor`, if it is a dense addition."""
+        """Return the terms behind `factor`, if it is an addition."""
         d = self.definitions
-        if not isinstance(factor, Access) or factor.is_sparse or factor.name not in d.formulas:
+        if not isinstance(factor, Access) or factor.name not in d.formulas:
             return ()
         value = d.opened(factor)
         return value.terms if isinstance(value, Addition) else ()
