@@ -82,9 +82,9 @@ def dtypes_for(
         and has_data
     ):
         kernel = np.dtype(np.int64)
-    kernel = holding(
-        kernel, max((_largest_count(node, known, extents, sparse) for node in nodes), default=0)
-    )
+    # In a program of gradients, sums of ones are only divisors, which may round like any other number.
+    counting = [node for node in nodes if not (program.parameters and isinstance(node, Sum))]
+    kernel = holding(kernel, max((_largest_count(n, known, extents, sparse) for n in counting), default=0))
     for node in nodes:
         _require_meaning(node, kernel)
     booleans = (

@@ -84,7 +84,11 @@ class Loops:
             lead = None
         for access in lengths:
             if lead and not _are_alike(access, lead):
-                hits *= min(1.0, lengths[access] / self.statistics.distinct(access, [index]))
+                # Tensors under the same indices, such as data and its mask, mostly store the same positions.
+                above = [set(self.statistics.modes(a)) & {*outer.opened, index} for a in (access, lead)]
+                is_related = above[0] == above[1] and len(above[0]) > 1
+                places = lengths[lead] if is_related else self.statistics.distinct(access, [index])
+                hits *= min(1.0, lengths[access] / places)
 
         trips, pieces, branches = self._passes(index, step, size, length, static=not tile and not lead)
         control = trips * c.STEP + c.ENTRY if branches else 0.0
