@@ -14,6 +14,10 @@ from pathlib import Path
 
 import pytest
 
+import sparseauto as sa
+from sparseauto.notation import parse
+from sparseauto.notation.operators import FUNCTIONS, INTERNAL, REDUCTIONS
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 OUTPUT = '\n```text title="Output"\n'
@@ -96,3 +100,17 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
     targets = re.findall(r"\]\((?![a-z]+:)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_leaves_nothing_out():
+    language, api, errors = ((ROOT / f"docs/{name}.md").read_text() for name in ("formulas", "api", "einsum"))
+    functions = [name for name, row in FUNCTIONS.items() if not row.symbol and name not in INTERNAL]
+    assert [name for name in (*functions, *REDUCTIONS) if not re.search(rf"`{name}[`(]", language)] == []
+    unlisted = [name for name in sa.__all__ if f"::: sparseauto.{name}\n" not in api]
+    assert [name for name in unlisted if not re.search(rf"`(sa.)?{name}`", errors)] == []
+
+
+@pytest.mark.parametrize("name", ["habits.md", "pyg.md"])
+def test_the_formulas_in_tables_are_valid(name):
+    formulas = re.findall(r"\| `(\w+\([\w,]+\) = [^`]*)`", (ROOT / "docs" / name).read_text())
+    assert formulas and all(parse(formula).operands for formula in formulas)
