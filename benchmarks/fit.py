@@ -21,10 +21,11 @@ from sparseauto.scheduler import constants
 from sparseauto.scheduler.prediction import predict
 
 KEPT = Path(__file__).parents[1] / "build" / "fit.pickle"
+# The costs of single instructions are left as they are: processors' manuals give them.
 NAMES = [
-    *("OPERATION", "LOAD", "BROADCAST", "VECTOR_LOAD", "STORE", "UPDATE", "LATENCY", "FOLD", "SPLIT_LOAD"),
-    *("MISS_OVERLAP", "STEP", "ENTRY", "MISPREDICTION", "BYTE_FROM_L2", "BYTE_FROM_L3", "BYTE_FROM_MEMORY"),
-    *("BYTE_FROM_PEER", "STREAMED", "WRITE_MISS", "SPLIT_MISS", "COPY", "SPARE", "ALLOCATION"),
+    *("UPDATE", "FOLD", "SPLIT_LOAD", "MISS_OVERLAP", "STEP", "ENTRY", "MISPREDICTION", "BYTE_FROM_L2"),
+    *("BYTE_FROM_L3", "BYTE_FROM_MEMORY", "BYTE_FROM_PEER", "STREAMED", "WRITE_MISS", "SPLIT_MISS", "COPY"),
+    *("SPARE", "ALLOCATION"),
 ]
 LEVEL, PULL = 0.3, 0.25  # the weights of a case's absolute time, and of a constant's old value
 
@@ -50,10 +51,8 @@ def errors(cases, start, logarithms):
 
 def regret(cases, found):
     """The geometric mean of the regret, had the model chosen among these candidates."""
-    picks = [
-        (times, np.argmin(np.log(times) + error)) for (_, times), error in zip(cases, found, strict=True)
-    ]
-    return np.exp(np.mean([np.log(times[pick] / times.min()) for times, pick in picks]))
+    lost = [np.log(times / times.min()) for _, times in cases]
+    return np.exp(np.mean([own[np.argmin(own + error)] for own, error in zip(lost, found, strict=True)]))
 
 
 def main():

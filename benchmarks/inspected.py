@@ -35,4 +35,5 @@ def inspected_product(matrix, X):
             mkl.mkl_sparse_d_mm(_PLAIN, one, handle, general, _ROW_MAJOR, source, k, k, zero, target, k)
         return Y
 
+    product.arrays = arrays, X  # MKL holds only their addresses.
     return product

@@ -1,15 +1,20 @@
 """Plain products beside the fastest of SciPy, MKL and python-graphblas, in float64 with sorted output.
 
-Ratios are the fastest peer's time over sparseauto's. Peers get their own formats outside the timing.
+Ratios are the fastest peer's time over sparseauto's. Each side gets its own formats outside the timing: MKL
+has run its inspector for SpMV and SpMM, and sparseauto has a `Tensor` that has been used before.
 """
 
+import time
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from harness import arguments, csr, files, optional, seconds, summary
+from harness import arguments, csr, files, optional, seconds, summary, table
+from inspected import inspected_product
 
 import sparseauto as sa
+from sparseauto.runtime.slicing import PAID_AFTER
 
 mkl, gb = optional("sparse_dot_mkl"), optional("graphblas")
 WIDTH = 64
@@ -31,22 +36,46 @@ def random(*shape):
     return np.random.default_rng(1).random(shape)
 
 
+def on_tensors(subscripts, *operands):
+    """Our side, for a dense result, on Tensors that have made the layouts that they keep."""
+    kept = {id(x): sa.tensor(x) if sp.issparse(x) else x for x in operands}
+    run = partial(sa.einsum, subscripts, *(kept[id(x)] for x in operands))
+    for _ in range(PAID_AFTER + 1):
+        run()
+    return run
+
+
+def slicing(B):
+    """The times of SpMV on a new Tensor: before it has slices, in the call that makes them, and after."""
+    x, rounds = random(B.shape[1]), []
+    for _ in range(5):
+        T, moments = sa.tensor(B), [time.perf_counter()]
+        for _ in range(3 * PAID_AFTER):
+            sa.einsum("ij,j->i", T, x)
+            moments.append(time.perf_counter())
+        times = np.diff(moments)
+        rounds.append([np.median(times[:PAID_AFTER]), times[PAID_AFTER], np.median(times[-PAID_AFTER:])])
+    before, making, after = np.median(rounds, axis=0)
+    calls = f"{(making - after) / (before - after):.0f}" if before > after else "never"
+    return f"{before / after:.2f}x", f"{(making - after) / before:.1f}", calls
+
+
 def spmv(B):
     x = random(B.shape[1])
-    peers = {"scipy": lambda: B @ x, "mkl": lambda: mkl.dot_product_mkl(B, x)}
+    peers = {"scipy": lambda: B @ x, "mkl": mkl and inspected_product(B, x)}
     if gb:
         G, v = gb.io.from_scipy_sparse(B), gb.Vector.from_dense(x)
         peers["graphblas"] = lambda: finished(G @ v)
-    return lambda: sa.einsum("ij,j->i", B, x), peers
+    return on_tensors("ij,j->i", B, x), peers
 
 
 def spmm(B):
     X = random(B.shape[1], WIDTH)
-    peers = {"scipy": lambda: B @ X, "mkl": lambda: mkl.dot_product_mkl(B, X)}
+    peers = {"scipy": lambda: B @ X, "mkl": mkl and inspected_product(B, X)}
     if gb:
         G, H = gb.io.from_scipy_sparse(B), gb.Matrix.from_dense(X)
         peers["graphblas"] = lambda: finished(G @ H)
-    return lambda: sa.einsum("ij,jk->ik", B, X), peers
+    return on_tensors("ij,jk->ik", B, X), peers
 
 
 def sddmm(B):
@@ -87,7 +116,7 @@ def triangles(B):
         G, pairs = gb.io.from_scipy_sparse(L), gb.semiring.plus_pair
         peers["graphblas"] = lambda: G.mxm(G, pairs).new(mask=G.S).reduce_scalar().new().value
         peers["graphblas, by dots"] = lambda: G.mxm(G.T, pairs).new(mask=G.S).reduce_scalar().new().value
-    return lambda: sa.einsum("ij,jk,ik->", L, L, L), peers
+    return on_tensors("ij,jk,ik->", L, L, L), peers
 
 
 def galerkin(A):
@@ -115,7 +144,7 @@ CASES = {case.__name__: case for case in (spmv, spmm, sddmm, spgemm, triangles, 
 
 
 def main():
-    args, ratios = arguments(__doc__, CASES), defaultdict(dict)
+    args, ratios, layouts = arguments(__doc__, CASES), defaultdict(dict), []
     for name, coo in files(args, "matrices"):
         for case in args.cases:
             if contenders := CASES[case](csr(coo, "float64")):
@@ -126,7 +155,12 @@ def main():
                 fastest, own = min(times, key=times.get), seconds(ours)
                 ratios[case][name] = ratio = times[fastest] / own
                 print(f"{name:12} {case:10} {own * 1e3:9.3f} ms {ratio:6.2f}x {fastest}", flush=True)
+        if "spmv" in args.cases:
+            layouts.append((name, *slicing(csr(coo, "float64"))))
     summary(ratios, "product")
+    if layouts:
+        print()
+        table(["SpMV on", "speed-up from slices", "making them, in calls", "calls to pay that back"], layouts)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The cost model's constants, in processor cycles unless they say otherwise.
 
-They were fitted to benchmarks/regret.py. Vector width, registers and cache sizes are detected.
+benchmarks/fit.py fits those of loops and of memory. Vector width, registers and cache sizes are detected.
 """
 
 HERTZ = 2.8e9
@@ -11,35 +11,35 @@ LOAD = 0.4
 BROADCAST = 0.9  # a scalar loaded into every lane
 VECTOR_LOAD = 0.42
 STORE = 0.9
-UPDATE = 0.35  # more, to add to what is stored
+UPDATE = 0.36  # more, to add to what is stored
 LOAD_OVERLAP = 0.95  # the share of the lesser of arithmetic and loads that the other hides
-MISS_OVERLAP = 0.25  # the same, of those two together and cache misses
+MISS_OVERLAP = 0.18  # the same, of those two together and cache misses
 LOAD_SHARE = 0.7  # of the loads saved by a copy, those that were not hidden
 LATENCY = 4.0  # of one addition to a sum
 LANE = 1.0  # operations that move a scalar into a vector for a function, and out again
 FOLD = 1.6  # operations that halve the lanes of a sum
-SPLIT_LOAD = 0.45  # extra loads for each load of a row that straddles cache lines
+SPLIT_LOAD = 0.47  # extra loads for each load of a row that straddles cache lines
 
 # Loops.
-STEP = 0.45
-ENTRY = 1.8
-MISPREDICTION = 9.0
+STEP = 0.54
+ENTRY = 1.9
+MISPREDICTION = 12.0
 LEARNED = 12_000  # fibres; the processor half remembers the lengths of this many from the call before
 
 # A matrix in slices: for each row, and the share of the plain loop's cycles that its entries still take.
 SLICED_ROW, SLICED_SHARE = 3.0, 0.6
 
 # Each byte that comes from beyond the first, the second and the last cache.
-BYTE_FROM_L2 = 0.012
-BYTE_FROM_L3 = 0.05
-BYTE_FROM_MEMORY = 0.15
-BYTE_FROM_PEER = 0.35  # a byte that another thread has just written
-STREAMED = 0.9  # in order, over the cost of bytes that are gathered
-WRITE_MISS = 1.6  # over the cost of a miss in reading
-SPLIT_MISS = 0.5  # extra lines for each row that straddles them
-COPY = 2.2  # over the cost of streaming the bytes once
+BYTE_FROM_L2 = 0.025
+BYTE_FROM_L3 = 0.054
+BYTE_FROM_MEMORY = 0.12
+BYTE_FROM_PEER = 0.25  # a byte that another thread has just written
+STREAMED = 0.85  # in order, over the cost of bytes that are gathered
+WRITE_MISS = 1.2  # over the cost of a miss in reading
+SPLIT_MISS = 0.54  # extra lines for each row that straddles them
+COPY = 2.5  # over the cost of streaming the bytes once
 SPARE = 0.05  # to zero a byte of a thread's own copy and add it to the target, beside its misses
-ALLOCATION = 0.03  # for each byte of a whole tensor: some calls get pages that were never touched
+ALLOCATION = 0.028  # for each byte of a whole tensor: some calls get pages that were never touched
 TRANSPOSITION = 1.0  # for each element
 LINE = 64
 

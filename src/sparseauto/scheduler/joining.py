@@ -30,7 +30,7 @@ def with_passes(model: Model, statements: list[Stmt]) -> list[Stmt]:
         earlier = {numbers.get(a.name, number) for access in used for a in (access, access.owner)} - {number}
         is_alike = {n: bool(rows[n]) and rows[n] == rows[number] for n in sorted(earlier)}
         waits.append({n: not (fits and can_join([statements[n]], statement)) for n, fits in is_alike.items()})
-    rounds = _rounds(waits)
+    rounds = _rounds(waits, [target_of(statement).is_sparse for statement in statements])
     order = sorted(range(len(statements)), key=lambda number: (rounds[number], rows[number]))
     joined: list[Stmt] = []
     for (_, index), members in groupby(order, key=lambda number: (rounds[number], rows[number])):
@@ -53,15 +53,19 @@ def _equally_long(statements: list[Stmt]) -> Classes:
     return classes
 
 
-def _rounds(waits: list[dict[int, bool]]) -> list[int]:
-    """Return the round in which each statement runs: as late as its readers allow, to stay near them."""
+def _rounds(waits: list[dict[int, bool]], is_sparse: list[bool]) -> list[int]:
+    """Return the round in which each statement runs: as late as its readers allow, to stay near them.
+
+    One that sums up a sparse temporary runs as early as it can, so that this need not be stored whole.
+    """
     rounds, has_readers = [0] * len(waits), set[int]()
     for number in reversed(range(len(waits))):
         for earlier, is_whole in waits[number].items():
             rounds[earlier] = min(rounds[earlier], rounds[number] - is_whole)
             has_readers.add(earlier)
     for number, own in enumerate(waits):
-        if number not in has_readers and not all(own.values()):
+        sums_up = not is_sparse[number] and any(is_sparse[n] and not is_whole for n, is_whole in own.items())
+        if sums_up or (number not in has_readers and not all(own.values())):
             rounds[number] = max(rounds[earlier] + is_whole for earlier, is_whole in own.items())
     return rounds
 
