@@ -12,7 +12,7 @@
 //       Y_6(i) += Y_5(i,j)
 //   for i:
 //     for f [vector 2]:
-//       for j in G [unroll 4]:
+//       for j in G:
 //         Y(i,f) += Y_5(i,j) / Y_6(i) * V(j,f)
 
 // for i:
@@ -173,7 +173,7 @@ int64_t stage2_work(const struct stage2_arguments *arg, int64_t row, int64_t fib
 
 // for i:
 //   for f [vector 2]:
-//     for j in G [unroll 4]:
+//     for j in G:
 //       Y(i,f) += Y_5(i,j) / Y_6(i) * V(j,f)
 struct __attribute__((may_alias)) stage3_arguments {
   const int32_t *G_pos1;
@@ -194,42 +194,20 @@ int stage3(const struct stage3_arguments *arg, char *scratch, real *restrict tar
   for (int64_t i_at1 = begin; i_at1 < end; i_at1++) {
     int reached1 = 0;
     v8 sum1 = (v8){0};
-    v8 sum3 = (v8){0};
     v8 sum2 = (v8){0};
-    v8 sum4 = (v8){0};
     reached1 = reached1 | (G_pos1[i_at1] < G_pos1[i_at1 + 1]);
-    int64_t p1 = G_pos1[i_at1];
-    const int64_t end1 = G_pos1[i_at1 + 1];
-    for (; p1 < end1 - 3; p1 += 4) {
-      const int64_t j_at1_0 = G_crd1[p1];
-      const int64_t j_at1_1 = G_crd1[p1 + 1];
-      const int64_t j_at1_2 = G_crd1[p1 + 2];
-      const int64_t j_at1_3 = G_crd1[p1 + 3];
+    for (int64_t p1 = G_pos1[i_at1], p1_end = G_pos1[i_at1 + 1]; p1 < p1_end; p1++) {
+      const int64_t j_at1 = G_crd1[p1];
       const real x1 = Y5_values[p1];
-      sum1 += x1 * *(v8 *)&V_values[j_at1_0 * 16];
-      sum2 += x1 * *(v8 *)&V_values[j_at1_0 * 16 + 8];
-      const real x2 = Y5_values[p1 + 1];
-      sum3 += x2 * *(v8 *)&V_values[j_at1_1 * 16];
-      sum4 += x2 * *(v8 *)&V_values[j_at1_1 * 16 + 8];
-      const real x3 = Y5_values[p1 + 2];
-      sum1 += x3 * *(v8 *)&V_values[j_at1_2 * 16];
-      sum2 += x3 * *(v8 *)&V_values[j_at1_2 * 16 + 8];
-      const real x4 = Y5_values[p1 + 3];
-      sum3 += x4 * *(v8 *)&V_values[j_at1_3 * 16];
-      sum4 += x4 * *(v8 *)&V_values[j_at1_3 * 16 + 8];
+      sum1 += x1 * *(v8 *)&V_values[j_at1 * 16];
+      sum2 += x1 * *(v8 *)&V_values[j_at1 * 16 + 8];
     }
-    for (; p1 < end1; p1++) {
-      const int64_t j_at1_0 = G_crd1[p1];
-      const real x5 = Y5_values[p1];
-      sum1 += x5 * *(v8 *)&V_values[j_at1_0 * 16];
-      sum2 += x5 * *(v8 *)&V_values[j_at1_0 * 16 + 8];
-    }
-    v8 total1_0 = sum1 + sum3;
-    v8 total1_1 = sum2 + sum4;
+    v8 total1_0 = sum1;
+    v8 total1_1 = sum2;
     if (reached1) {
-      const real x6 = Y6_values[i_at1];
-      total1_0 = total1_0 / x6;
-      total1_1 = total1_1 / x6;
+      const real x2 = Y6_values[i_at1];
+      total1_0 = total1_0 / x2;
+      total1_1 = total1_1 / x2;
     }
     *(v8 *)&target[i_at1 * 16] = total1_0;
     *(v8 *)&target[i_at1 * 16 + 8] = total1_1;

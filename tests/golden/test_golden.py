@@ -40,7 +40,7 @@ CASES = {
 def test_schedule_and_code(name, request, monkeypatch):
     monkeypatch.setattr(library, "load_parts", lambda *_: None)
     text, *given = CASES[name]
-    operands = describe(given)[0]
+    operands = describe(given)
     binding = bind(text, operands, Options().checked(), None)
     with measured(binding, operands, 4, 2**30) as problem:
         problem = replace(problem, machine=MACHINE)

@@ -161,7 +161,7 @@ def test_each_kernel_is_fused_and_gets_only_its_slices(monkeypatch):
         return einsum(subscripts, *blocks, **options)
 
     monkeypatch.setattr(sa, "einsum", spy)
-    monkeypatch.setattr("sparseauto.dask.contraction.limit", lambda: 4)
+    monkeypatch.setattr("sparseauto.dask.graph.limit", lambda: 4)
     lazy = sad.einsum("ij,ik,jk,jl->il", blocked(B, (6, 4)), X, da.from_array(X, (5, 4)), X)
     assert not seen
     lazy.compute()

@@ -35,6 +35,7 @@ def kernels():
 
 @pytest.fixture(autouse=True)
 def root(tmp_path, monkeypatch):
+    monkeypatch.setattr(toolchain, "broken", set())
     monkeypatch.setenv("SPARSEAUTO_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.delenv("CC", raising=False)
     return tmp_path / "cache"

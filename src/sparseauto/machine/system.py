@@ -141,7 +141,7 @@ def run_together(commands: Sequence[list[str]], environment: dict[str, str], log
     running: list[int] = []
     status = 0
     try:
-        with log.open("wb") as output:
+        with log.open("ab") as output:  # Appending, so that none writes over another.
             for command in commands:
                 running.append(_start(command, environment, output.fileno()))
         while running:
