@@ -6,15 +6,20 @@ stages     schedules, cost classes and seconds after each stage of a search
 skipped    the same without stages 1 and 2
 schedules  the unfused nest against the published and the default schedule
 frontier   a default frontier against einsum, and the time to select
+emitted    the C that such a frontier emits, built as its header says, against einsum
 threads    the same three schedules as in `schedules` on more and more threads; a plot
 scatter    measured time against predicted time and memory for a kernel's schedules; a plot
 """
 
 import argparse
+import ctypes
 import itertools
 import random
+import re
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections import defaultdict
@@ -129,6 +134,60 @@ def frontier(args):
     print(f"select: median {statistics.median(selections) * 1e6:.1f} us, most {max(selections) * 1e6:.1f} us")
 
 
+def emitted(args):
+    ratios, libraries = {}, {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for number, name, widths, (B, *others) in cases(args, WIDTHS):
+            pinned, subscripts = widths if args.pin else {}, KERNELS[number].subscripts
+            stem = Path(args.keep or scratch, "-".join(map(str, [number, "emitted", *pinned.values()])))
+            if stem not in libraries:
+                libraries[stem] = built(stem, partial(frontier_of, args, number, "default", pinned))
+            extents = widths | dict(zip(subscripts, B.shape, strict=False))
+            run = bound(libraries[stem], stem.with_suffix(".h"), extents, sa.tensor(B), others)
+            einsum = partial(sa.einsum, subscripts, B, *others)
+            np.testing.assert_allclose(
+                run(), getattr(result := einsum(), "values", result).ravel(), rtol=1e-2
+            )
+            # Each has a thread pool of its own, which must go to sleep before the other is timed.
+            times = [[seconds(each, budget=0.02, rest=0.03) for each in (einsum, run)] for _ in range(2)]
+            theirs, ours = np.min(times, axis=0)
+            case = f"{name}, {' '.join(map(str, widths.values()))}"
+            ratios.setdefault(f"kernel {number}", {})[case] = theirs / ours
+            if args.verbose:
+                print(f"{number}, {case}: {theirs / ours:.2f}x")
+    summary(ratios, "emitted C, as a share of einsum's speed")
+
+
+def built(stem, search):
+    library = stem.with_suffix(".so")
+    if not library.exists():
+        code, _ = search().emit(stem.with_suffix(".c"), name="kernel")
+        flags = ["-O2", "-march=native", "-fopenmp", "-shared", "-fPIC"]
+        subprocess.run(["cc", *flags, code, "-lm", "-o", library], check=True)
+    return ctypes.CDLL(library.absolute())
+
+
+def bound(library, header, extents, B, others):
+    """A call of the emitted function, which returns the values of its result."""
+    order = re.search(r"struct { int64_t (.*); }", header.read_text())[1].split(", ")
+    arrays = [np.int32(array) for level in B.levels for array in level if array is not None] + [B.values]
+    given = [
+        np.int64([extents[index] for index in order]),
+        np.uintp([x.ctypes.data for x in arrays]),
+        *others,
+    ]
+    pointers = [ctypes.c_void_p(x.ctypes.data) for x in given]
+    library.kernel_result_size.restype = ctypes.c_int64
+    result = np.empty(library.kernel_result_size(*pointers[:2]), np.float32)
+    pointers.append(ctypes.c_void_p(result.ctypes.data))
+
+    def run(alive=(arrays, given)):
+        assert library.kernel(*pointers) == 0
+        return result
+
+    return run
+
+
 def threads(args):
     from matplotlib import pyplot
 
@@ -188,7 +247,7 @@ def scatter(args):
 
 def main():
     experiments = {"stages": stages, "skipped": partial(stages, skip=(1, 2))}
-    experiments |= {run.__name__: run for run in (schedules, frontier, threads, scatter)}
+    experiments |= {run.__name__: run for run in (schedules, frontier, emitted, threads, scatter)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path, help="a folder with matrices/*.mtx.gz and tensors/*.tns.gz")
     parser.add_argument("--experiments", nargs="+", choices=list(experiments), default=list(experiments))
@@ -197,12 +256,14 @@ def main():
     parser.add_argument(
         "--rules", nargs="+", choices=["published", "default"], default=["published", "default"]
     )
-    parser.add_argument("--width", type=int, default=32, help="of every dense index, except in `frontier`")
-    parser.add_argument("--pin", action="store_true", help="in `frontier`, fix the widths by constraints")
+    parser.add_argument(
+        "--width", type=int, default=32, help="of every dense index, except in `frontier` and `emitted`"
+    )
+    parser.add_argument("--pin", action="store_true", help="in those two, fix the widths by constraints")
     parser.add_argument("--count", type=int, default=60, help="schedules in the scatter plot")
-    parser.add_argument("--keep", type=Path, help="a folder that keeps frontiers from run to run")
+    parser.add_argument("--keep", type=Path, help="a folder that keeps frontiers and their C from run to run")
     parser.add_argument("--plots", type=Path, default=ROOT / "docs", help="the folder for plots")
-    parser.add_argument("--verbose", action="store_true", help="print each case of `frontier`")
+    parser.add_argument("--verbose", action="store_true", help="print each case of those two")
     args = parser.parse_args()
     for name in args.experiments:
         print(f"\n{name}")

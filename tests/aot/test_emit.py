@@ -21,7 +21,7 @@ def test_the_dispatcher_follows_the_widths_on_several_threads(tmp_path):
     heavy = dense(random_sparse((700, 3000), 0.02))
     heavy[5] = 1
     B, ran = sa.tensor(heavy, "csr"), {}
-    for k, l in [(200, 7), (7, 200), (1, 1), (0, 3), (3, 0)]:
+    for k, l in [(200, 7), (7, 200), (1, 1), (0, 3), (3, 0), (16, 16), (16, 64), (64, 64)]:
         ran[k] = program.check(B, random_dense(3000, k), random_dense(k, l))
     assert "A += BT" in ran[200] and "T += BC" in ran[7]
     program.check(sa.tensor(np.zeros((0, 4)), "csr"), random_dense(4, 3), random_dense(3, 2))
@@ -88,8 +88,10 @@ ATTENTION = """
 """
 
 
-def test_a_program_with_several_results(tmp_path):
-    code, header = sa.emit(ATTENTION, tmp_path / "layer.c", {"G": "csr"}, ["k == 8"], dtype=float)
+@pytest.mark.parametrize("widths", [["k == 8"], ["k == 5", "f == 19"]], ids=["others", "compiled in"])
+def test_a_program_with_several_results(tmp_path, widths):
+    code, header = sa.emit(ATTENTION, tmp_path / "layer.c", {"G": "csr"}, widths, dtype=float)
+    assert "sa_runner1" in code.read_text()
     flags = ["-Wall", "-Wextra", "-Werror", "-O1", "-fopenmp", "-shared", "-fPIC"]
     subprocess.run(["cc", *flags, code, "-lm", "-o", tmp_path / "layer.so"], check=True)
     assert "int64_t i, j, k, f;" in header.read_text()

@@ -42,7 +42,7 @@ def tuned(question: SearchSpec) -> tuple[Variant, ...]:
     likely = likely_widths(question)
     drawn = samples(question, _SAMPLES, _DTYPES, may_keep=True, widths=likely)
     found = picks(question, drawn)
-    groups = {widths: [s for s in drawn if dict(widths).items() <= s.sizes.items()] for widths in likely}
+    groups = {widths: [s for s in drawn if s.has(widths)] for widths in likely}
     others = [sample for sample in drawn if not any(sample in group for group in groups.values())]
     # Even if the constraints fix every width, operands may break them.
     variants = cover(found, others or drawn[:1], MOST_GENERAL)

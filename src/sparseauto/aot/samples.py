@@ -36,6 +36,9 @@ class Sample(NamedTuple):
     sizes: Point
     problem: Problem
 
+    def has(self, widths: Widths) -> bool:
+        return dict(widths).items() <= self.sizes.items()
+
 
 @dataclass
 class _Scattered:

@@ -12,9 +12,9 @@ from sparseauto.aot.emission.selector import fitted_time
 from sparseauto.aot.emission.terms import Terms
 from sparseauto.aot.persistence import Findings
 from sparseauto.aot.refinement import MOST_GENERAL, cover, picks
-from sparseauto.aot.samples import Sample, samples
+from sparseauto.aot.samples import Sample, likely_widths, samples
 from sparseauto.aot.search_spec import SearchSpec
-from sparseauto.aot.variants import Form, Variant
+from sparseauto.aot.variants import Form, Variant, Widths
 from sparseauto.api.adoption import adopted
 from sparseauto.errors import ScheduleError
 from sparseauto.ir.polynomial import Polynomial
@@ -24,7 +24,9 @@ from sparseauto.ir.tree import stages, target_of
 from sparseauto.pruning.locality import strides
 from sparseauto.pruning.selection import Selector, weighed_time
 
-_SAMPLES, _COVERED = 128, 32  # to fit times to, and to choose variants by
+_SAMPLES, _SPECIAL_SAMPLES = 128, 36  # to fit times to, for any widths and for each set of likely ones
+_COVERED = 32  # samples to choose variants by
+_MOST_SPECIAL = 3  # variants for each set of likely widths
 _RUNNERS_UP = 4  # sought at each sample, if the best schedules convert operands
 
 
@@ -33,16 +35,25 @@ def emit_frontier(findings: Findings, destination: Destination) -> tuple[Path, P
     question, dtype = findings.question, destination.dtype
     require_emittable(question.expression, question.specimen(dtype)[0].kernel_dtype, dtype)
     terms = Terms(question.expression, question.sizes.extents, question.sizes.levels)
-    drawn = samples(question, _SAMPLES, [dtype], may_keep=False)
+    drawn = {
+        widths: samples(question, _SPECIAL_SAMPLES, [dtype], may_keep=False, widths=[widths] * 2)
+        for widths in (likely_widths(question) if findings.tuned else ())
+    }
+    drawn = {widths: [s for s in drawn[widths] if s.has(widths)] for widths in drawn}
+    drawn[()] = samples(question, _SAMPLES, [dtype], may_keep=False)
     runners, is_tuned = _runners(findings, terms, destination, drawn)
-    choice = _choice(question, terms, runners, drawn if is_tuned else None)
+    choice = "\n".join(
+        terms.if_widths(widths, _choice(question, terms, list(runners), widths, group if is_tuned else None))
+        for widths, group in drawn.items()
+        if any(variant.widths == widths for variant in runners)
+    )
     return write(
         destination, terms, [each.text for each in question.constraints], [*runners.values()], choice
     )
 
 
 def _runners(
-    findings: Findings, terms: Terms, destination: Destination, drawn: list[Sample]
+    findings: Findings, terms: Terms, destination: Destination, drawn: Mapping[Widths, list[Sample]]
 ) -> tuple[dict[Variant, Runner], bool]:
     """Return the tuned variants that C can run alone, or else such plain ones; and whether they are tuned."""
     question, reasons = findings.question, list[ScheduleError]()
@@ -51,7 +62,9 @@ def _runners(
     def runner_of(variant: Variant) -> Runner:
         spec, kernel = variant.lowered(binding, Form(destination.is_wide))
         tree = tracked(adopted(variant.schedule, binding), spec.exact)
-        made = runner(terms, variant.schedule.brackets(), tree, spec, kernel, drawn[0].problem)
+        made = runner(
+            terms, variant.schedule.brackets(), tree, spec, kernel, drawn[variant.widths][0].problem
+        )
         costed = _on_shared_patterns(variant.schedule)
         if unknown := set((costed.time + costed.memory).symbols).difference(terms.sizes):
             raise ScheduleError(f"its cost depends on {min(unknown)}, which is no size of an operand")
@@ -69,8 +82,12 @@ def _runners(
 
     tuned = runnable(variant.schedule for variant in findings.tuned)
     if reasons:
-        tuned += runnable(picks(question, drawn, _RUNNERS_UP))
-    variants = cover(tuned, drawn[:_COVERED], MOST_GENERAL)
+        tuned += runnable(picks(question, drawn[()], _RUNNERS_UP))
+    variants = [
+        variant
+        for widths, group in reversed(list(drawn.items()))  # the general ones first
+        for variant in cover(tuned, group[:_COVERED], _MOST_SPECIAL if widths else MOST_GENERAL, widths)
+    ]
     if not variants:
         variants = list(map(Variant, runnable(Selector(findings.plain, question.published).candidates)))
     if not variants:
@@ -81,11 +98,15 @@ def _runners(
 
 
 def _choice(
-    question: SearchSpec, terms: Terms, runners: Mapping[Variant, Runner], drawn: Sequence[Sample] | None
+    question: SearchSpec,
+    terms: Terms,
+    variants: list[Variant],
+    widths: Widths,
+    drawn: Sequence[Sample] | None,
 ) -> str:
-    """Return the C that picks a runner, by times fitted at `drawn` or else by stages 4 and 5."""
-    rows = []
-    for variant in runners:
+    """Return the C that picks a variant for `widths`, by times fitted at `drawn` or by stages 4 and 5."""
+    rows, fitting = [], [variant for variant in variants if variant.widths == widths]
+    for variant in fitting:
         schedule = _on_shared_patterns(variant.schedule)
         if drawn:
             costs = fitted_time(question, variant, schedule, drawn), schedule.memory, Polynomial()
@@ -93,7 +114,7 @@ def _choice(
             costs = weighed_time(schedule, question.published), schedule.memory, strides(schedule.root)
         rows.append("    {" + ",\n     ".join(map(terms.polynomial, costs)) + "},")
     capacity = f"{question.budget}.0" if drawn else "SA_CACHE_BYTES / 2.0 / sizeof(real)"
-    choosing = f"  return sa_choose(costs, {len(runners)}, {capacity});"
+    choosing = f"  return {variants.index(fitting[0])} + sa_choose(costs, {len(fitting)}, {capacity});"
     return "\n".join(["  const sa_cost costs[] = {", *rows, "  };", choosing])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
+from textwrap import indent
 
 from sparseauto.ir.polynomial import Polynomial
 from sparseauto.notation.extents import Classes, equal_extents
@@ -26,6 +27,11 @@ class Terms:
 
     def extent(self, index: str) -> str:
         return self.sizes[unprimed(index)] if index else "1"
+
+    def if_widths(self, widths: Iterable[tuple[str, int]], statements: str) -> str:
+        """Return C that runs `statements` only where the indices have these extents."""
+        test = " && ".join(f"{self.extent(index)} == {extent}" for index, extent in widths)
+        return f"  if ({test}) {{\n{indent(statements, '  ')}\n  }}" if test else statements
 
     def positions(self, name: str, depth: int) -> str:
         return f"call->positions[{self.operands[name]}][{depth}]"
