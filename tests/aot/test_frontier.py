@@ -14,7 +14,7 @@ from oracle import assert_same, check_einsum, dense, random_dense, random_sparse
 from reference_kernels import KERNELS, operands_of
 
 import sparseauto as sa
-from sparseauto.aot.variants import Form
+from sparseauto.aot.variants import KernelForm
 from sparseauto.runtime import library
 
 SPMM, CHAIN = "ij,jk->ik", "ij,jk,kl->il"
@@ -143,7 +143,9 @@ def test_calls_load_only_what_was_compiled(monkeypatch):
     """Vast extents call for hashed workspaces, which must have been foreseen too."""
     front = sa.search(SPMM, {"B": "csr", "C": "csr"}, "published")
     binding = front._question.specimen("float64")[0]
-    foreseen = {v.lowered(binding, Form(False, vast))[1].source for v in front._variants for vast in (0, 1)}
+    foreseen = {
+        v.lowered(binding, KernelForm(False, vast))[1].source for v in front._variants for vast in (0, 1)
+    }
     B, loaded, load = sp.csr_array(random_sparse((9, 8))), set(), library.load
     sa.einsum("ij->i", B)  # loads what all kernels share
     monkeypatch.setattr(library, "load", lambda source: loaded.add(source) or load(source))

@@ -4,6 +4,8 @@ import ast
 import os
 import subprocess
 import sys
+from functools import cache
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -36,39 +38,61 @@ RANKS = {name: rank for rank, name in enumerate(STAGES)} | dict.fromkeys(ON_TOP,
 RANKS["pipeline"] = RANKS["api"]  # It stands between the parts of api that bind and those that call.
 RANKS["pyg"] = len(STAGES) + 1  # It builds on torch.
 RANKS["__main__"] = len(STAGES) + 1
+PATHS = sorted(path.relative_to(SOURCE) for path in SOURCE.rglob("*.py"))
 
 
-def imported_stages(code, package):
-    """The line and stage of each import from sparseauto, inside functions too."""
-    for node in ast.walk(ast.parse(code)):
+@cache
+def syntax_of(path):
+    return ast.parse((SOURCE / path).read_text())
+
+
+def imports(syntax, package):
+    """The line and dotted name of each import from sparseauto, inside functions and for types too."""
+    for node in ast.walk(syntax):
         if isinstance(node, ast.Import):
-            modules = [alias.name for alias in node.names]
+            names = [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             origin = resolve_name("." * node.level + (node.module or ""), package)
-            modules = [f"{origin}.{alias.name}" for alias in node.names]
+            names = [f"{origin}.{alias.name}" for alias in node.names]
         else:
             continue
-        for root, *rest in (module.split(".") for module in modules):
-            if root == "sparseauto":
-                yield node.lineno, rest[0] if rest and rest[0] in RANKS else "__init__"
+        yield from ((node.lineno, name) for name in names if name.partition(".")[0] == "sparseauto")
+
+
+def imported_stages(syntax, package):
+    for line, name in imports(syntax, package):
+        _, *rest = name.split(".")
+        yield line, rest[0] if rest and rest[0] in RANKS else "__init__"
 
 
 def test_every_form_of_import_is_seen():
     code = "import numpy, sparseauto\nfrom sparseauto import api\ndef f():\n    from ..cli.run import x"
-    assert list(imported_stages(code, "sparseauto.files")) == [(1, "__init__"), (2, "api"), (4, "cli")]
+    found = imported_stages(ast.parse(code), "sparseauto.files")
+    assert list(found) == [(1, "__init__"), (2, "api"), (4, "cli")]
 
 
 def test_each_stage_imports_only_from_those_before_it():
-    paths = sorted(path.relative_to(SOURCE) for path in SOURCE.rglob("*.py"))
-    stage_of = {path: path.parts[1].removesuffix(".py") for path in paths}
+    stage_of = {path: path.parts[1].removesuffix(".py") for path in PATHS}
     assert set(STAGES) <= set(stage_of.values()) <= set(RANKS), "give a new package its place above"
     backwards = [
         f"{path}:{line} imports from {stage}"
         for path, own in stage_of.items()
-        for line, stage in imported_stages((SOURCE / path).read_text(), ".".join(path.parts[:-1]))
+        for line, stage in imported_stages(syntax_of(path), ".".join(path.parts[:-1]))
         if stage != own and RANKS[stage] >= RANKS[own] and {stage, own} != {"api", "pipeline"}
     ]
     assert not backwards
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {".".join(path.with_suffix("").parts).removesuffix(".__init__"): path for path in PATHS}
+    graph = {
+        module: {
+            name if name in modules else name.rpartition(".")[0]
+            for _, name in imports(syntax_of(path), ".".join(path.parts[:-1]))
+        }
+        for module, path in modules.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) == set(modules)
 
 
 def test_importing_loads_nothing_heavy_and_writes_nothing(tmp_path):

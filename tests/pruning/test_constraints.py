@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 import sparseauto as sa
 from sparseauto.pruning.constraints import parse_constraints
 from sparseauto.pruning.region import Region
-from sparseauto.pruning.sizes import Sizes
+from sparseauto.pruning.symbolic_sizes import SymbolicSizes
 
 START = sa.schedule("ijk,kl->il", {"B": "dss"})
-SIZES = Sizes(START.expression, START.root)
+SIZES = SymbolicSizes(START.expression, START.root)
 POINT = {"i": 10, "j": 20, "k": 50, "l": 8, "nnz_B": 100, "nnz_B_1": 40}
 
 

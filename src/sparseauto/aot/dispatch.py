@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sparseauto.aot.prefetching import is_worth_prefetching, prefetches
 from sparseauto.aot.search_spec import SearchSpec
-from sparseauto.aot.variants import Form, Variant
+from sparseauto.aot.variants import KernelForm, Variant
 from sparseauto.api.adoption import adopted
 from sparseauto.api.binding import Binding, bind
 from sparseauto.api.call import PreparedCall
@@ -93,7 +93,7 @@ class Decision:
     def _call(self) -> PreparedCall:
         binding, problem, prediction = self._binding, self._problem, self._prediction
         wanted = specialisation(binding, problem, prediction)
-        form = Form(bool(wanted.wide), bool(wanted.vast or wanted.hashed))
+        form = KernelForm(bool(wanted.wide), bool(wanted.vast or wanted.hashed))
         spec, kernel = self.variant.lowered(binding, form)
         schedule, code = self.variant.schedule, library.load(kernel.source)
         tree = tracked(adopted(schedule, binding), spec.exact)

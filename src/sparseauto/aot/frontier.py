@@ -18,10 +18,10 @@ from sparseauto.aot import persistence
 from sparseauto.aot.dispatch import Decision
 from sparseauto.aot.emission.files import Destination
 from sparseauto.aot.emission.frontiers import emit_frontier
-from sparseauto.aot.emission.programs import emit_program
+from sparseauto.aot.emission.single_schedule import emit_program
 from sparseauto.aot.refinement import tuned
 from sparseauto.aot.search_spec import SearchSpec
-from sparseauto.aot.variants import Form, Variant, is_wide
+from sparseauto.aot.variants import KernelForm, Variant, is_wide
 from sparseauto.api.contract import in_order
 from sparseauto.api.operands import describe, key_of
 from sparseauto.api.options import out_dtype
@@ -37,7 +37,7 @@ from sparseauto.pruning.prune import prune
 from sparseauto.pruning.region import Region
 from sparseauto.pruning.rules import DEFAULT_BUDGET, Rules
 from sparseauto.pruning.selection import Selector
-from sparseauto.pruning.survivors import Stage, Survivors, Verdict
+from sparseauto.pruning.survivors import SearchStage, Survivors, Verdict
 from sparseauto.runtime import library, threads
 from sparseauto.runtime.support import support
 from sparseauto.storage import Tensor
@@ -73,7 +73,7 @@ def search(
     variants = tuned(question)
     added = {variant.schedule for variant in variants}.difference(found.schedules)
     classes = {*found.classes, *(SymbolicCost.of(schedule, published=False) for schedule in added)}
-    last = Stage("tuning", len(found.schedules) + len(added), len(classes), perf_counter() - started)
+    last = SearchStage("tuning", len(found.schedules) + len(added), len(classes), perf_counter() - started)
     return Frontier(persistence.Findings(question, (*found.stages, last), found.schedules, variants))
 
 
@@ -116,7 +116,7 @@ class Frontier:
         return tuple(dict.fromkeys(variant.schedule for variant in self._variants))
 
     @property
-    def stages(self) -> tuple[Stage, ...]:
+    def stages(self) -> tuple[SearchStage, ...]:
         """The `name`, the `schedules` and cost `classes` left, and the `seconds` of each stage."""
         return self._findings.stages
 
@@ -154,7 +154,9 @@ class Frontier:
         """Put every kernel that such operands can need in the cache. Then no process needs a compiler."""
         bindings = [self._question.specimen(number_dtype(each, "dtypes"))[0] for each in _several(dtypes)]
         forms = [
-            Form(wide, is_vast) for wide in map(is_wide, _several(index_dtypes)) for is_vast in (False, True)
+            KernelForm(wide, is_vast)
+            for wide in map(is_wide, _several(index_dtypes))
+            for is_vast in (False, True)
         ]
         with ThreadPoolExecutor(threads.limit()) as pool:
             try:

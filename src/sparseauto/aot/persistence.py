@@ -16,7 +16,7 @@ from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.serial import field, items
 from sparseauto.notation.extents import WIDEST
 from sparseauto.notation.nodes import accesses
-from sparseauto.pruning.survivors import Stage
+from sparseauto.pruning.survivors import SearchStage
 
 KIND = "sparseauto frontier"
 VERSION = 1
@@ -29,7 +29,7 @@ class Findings:
     """All that a search leaves: `plain` survived the symbolic stages, and `tuned` came from the last."""
 
     question: SearchSpec
-    stages: tuple[Stage, ...]
+    stages: tuple[SearchStage, ...]
     plain: tuple[Schedule, ...]
     tuned: tuple[Variant, ...]
 
@@ -137,10 +137,10 @@ def _variant(question: SearchSpec, data: object) -> Variant:
     return Variant(_schedule(question, field(data, "tree", dict)), packed, tuple(widths.items()))
 
 
-def _stage(data: dict[str, Any]) -> Stage:
+def _stage(data: dict[str, Any]) -> SearchStage:
     classes = None if data.get("classes", 0) is None else field(data, "classes", int)
     seconds = field(data, "seconds", int if type(data.get("seconds")) is int else float)
-    stage = Stage(field(data, "name", str), field(data, "schedules", int), classes, seconds)
+    stage = SearchStage(field(data, "name", str), field(data, "schedules", int), classes, seconds)
     counts = (stage.schedules, classes or 0, seconds)
     if not stage.name.isprintable() or not all(0 <= count < math.inf for count in counts):
         raise FileError(f"the stage {stage.name!r} has an impossible name, count or time")

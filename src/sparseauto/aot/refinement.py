@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sparseauto.aot.prefetching import prefetches, without_prefetch
-from sparseauto.aot.samples import Sample, likely_widths, samples
+from sparseauto.aot.samples import SampleProblem, likely_widths, samples
 from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.aot.variants import Variant, Widths
 from sparseauto.errors import ScheduleError, SizeError
@@ -52,7 +52,7 @@ def tuned(question: SearchSpec) -> tuple[Variant, ...]:
     return tuple(dict.fromkeys([*variants, *twins]))
 
 
-def picks(question: SearchSpec, drawn: Sequence[Sample], count: int = 1) -> list[Schedule]:
+def picks(question: SearchSpec, drawn: Sequence[SampleProblem], count: int = 1) -> list[Schedule]:
     """The `count` best schedules for each of the first samples. Of those alike, one that prefetches stays."""
     # A search takes about half as long again with every further loop, and three times as long with a factor.
     size = 2.5 * len(list(accesses(question.expression.value))) + len(question.sizes.extents)
@@ -68,7 +68,7 @@ def picks(question: SearchSpec, drawn: Sequence[Sample], count: int = 1) -> list
 
 
 def cover(
-    schedules: Sequence[Schedule], drawn: Sequence[Sample], most: int, widths: Widths = ()
+    schedules: Sequence[Schedule], drawn: Sequence[SampleProblem], most: int, widths: Widths = ()
 ) -> list[Variant]:
     """Variants of up to `most` of `schedules`, such that one is near the best at each sample."""
     if not schedules:

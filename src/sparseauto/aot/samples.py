@@ -18,8 +18,8 @@ from sparseauto.api.facts import measured
 from sparseauto.ir.iteration import tail
 from sparseauto.notation.extents import WIDEST
 from sparseauto.notation.nodes import Access, accesses
+from sparseauto.pruning.points import Point, pinned, sample, spread
 from sparseauto.pruning.region import inferred
-from sparseauto.pruning.sampling import Point, pinned, sample, spread
 from sparseauto.runtime.threads import limit
 from sparseauto.scheduler.problem import Problem
 
@@ -32,7 +32,7 @@ _ENTRIES_PER_FIBRE = (2, 64)
 _LARGEST = 2**62  # no machine has more of anything
 
 
-class Sample(NamedTuple):
+class SampleProblem(NamedTuple):
     sizes: Point
     problem: Problem
 
@@ -87,7 +87,7 @@ def samples(
     *,
     may_keep: bool,
     widths: Sequence[Widths] = (),
-) -> list[Sample]:
+) -> list[SampleProblem]:
     """`count` problems, the same on every run. With `may_keep`, some operands keep their other layouts.
 
     They take each of `widths` in turn, and then others for half as long, and so on.
@@ -103,7 +103,7 @@ def samples(
             blanks.append(blank)
     rng = random.Random(0)
     return [
-        Sample(sizes, _problem(question, blanks[n % len(blanks)], sizes, rng, may_keep))
+        SampleProblem(sizes, _problem(question, blanks[n % len(blanks)], sizes, rng, may_keep))
         for n, sizes in enumerate(point | dict(turn) for point, turn in itertools.islice(points, count))
     ]
 

@@ -18,7 +18,7 @@ from sparseauto.ir.start import Formats, single_formula, starting_nest
 from sparseauto.notation.nodes import Expression, accesses
 from sparseauto.pruning.constraints import Constraint, Relation, parse_constraints
 from sparseauto.pruning.prune import checked_settings
-from sparseauto.pruning.sizes import Sizes
+from sparseauto.pruning.symbolic_sizes import SymbolicSizes
 from sparseauto.storage import tensor
 
 
@@ -26,7 +26,7 @@ from sparseauto.storage import tensor
 class SearchSpec:
     text: str
     expression: Expression
-    sizes: Sizes
+    sizes: SymbolicSizes
     constraints: tuple[Constraint, ...]
     rules: str
     skip: frozenset[int]
@@ -48,7 +48,7 @@ class SearchSpec:
             raise OperandTypeError(f"expected a formula or einsum subscripts as a str, not {text!r}")
         skipped = checked_settings(rules, skip, budget, timeout)
         expression = single_formula(text, formats)
-        sizes = Sizes(expression, starting_nest(expression))
+        sizes = SymbolicSizes(expression, starting_nest(expression))
         parsed = parse_constraints(constraints, sizes.names)
         return cls(text, expression, sizes, parsed, rules, skipped, int(budget), float(timeout))
 

@@ -24,7 +24,7 @@ from sparseauto.storage.tensors import number_dtype
 Widths = tuple[tuple[str, int], ...]
 
 
-class Form(NamedTuple):
+class KernelForm(NamedTuple):
     """The few ways, beside the dtype, in which the kernels of one variant differ."""
 
     is_wide: bool = False  # all index arrays have 64 bits
@@ -43,7 +43,7 @@ class Variant:
         """`problem` with what is settled ahead of time."""
         return replace(problem, packed=self.packed, widths=frozenset(dict(self.widths)))
 
-    def lowered(self, binding: Binding, form: Form) -> tuple[Specialisation, Kernel]:
+    def lowered(self, binding: Binding, form: KernelForm) -> tuple[Specialisation, Kernel]:
         root, inputs = adopted(self.schedule, binding), binding.inputs
         tensors = frozenset([*inputs, *(leaf.target.name for leaf in leaves(root))])
         spec = Specialisation(

@@ -14,7 +14,7 @@ import numpy as np
 import sparseauto as sa
 from sparseauto.api.tuning import least_seconds
 from sparseauto.cli import option_values
-from sparseauto.cli.job import Job, add_job_arguments
+from sparseauto.cli.job import Request, add_job_arguments
 from sparseauto.cli.report import Report, columns, duration
 from sparseauto.cli.rival import pairwise_order
 from sparseauto.cli.waiting import running
@@ -41,7 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> Report:
-    job = Job.load(args)
+    job = Request.load(args)
     plan = job.plan()
     expected, ours = _measure(job, "plan", partial(plan, *job.operands.values()), plan.cost.seconds)
     rows = {"plan": ours}
@@ -60,7 +60,7 @@ def execute(args: Namespace) -> Report:
     return Report(job.data(plan) | {"contenders": rows}, "\n\n".join(parts))
 
 
-def _unfused(job: Job, expected: Results, limit: float) -> Row:
+def _unfused(job: Request, expected: Results, limit: float) -> Row:
     plan = job.unfused_plan()
     if (predicted := plan.cost.seconds) > limit:
         reason = f"predicted to take {duration(predicted)}; raise --time-limit"
@@ -69,14 +69,14 @@ def _unfused(job: Job, expected: Results, limit: float) -> Row:
     return row | {"difference": _largest_difference(result, expected)}
 
 
-def _pairwise(job: Job, expected: Results, limit: float) -> Row:
+def _pairwise(job: Request, expected: Results, limit: float) -> Row:
     with running("looking for the best pairwise order"):
         order = pairwise_order(job, expected[-1].format.is_dense, limit)
     result, row = _measure(job, "pairwise order", order.run, order.seconds)
     return row | {"difference": _largest_difference(result, expected), "order": order.text}
 
 
-def _measure(job: Job, name: str, call: Callable[[], Any], predicted: float) -> tuple[Results, Row]:
+def _measure(job: Request, name: str, call: Callable[[], Any], predicted: float) -> tuple[Results, Row]:
     """The first call makes the layouts that the operands keep, so the quickest call is seldom that one."""
     with running(f"timing the {name}"):
         start = time.perf_counter()

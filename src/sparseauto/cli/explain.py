@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 
-from sparseauto.cli.job import Job, add_job_arguments
+from sparseauto.cli.job import Request, add_job_arguments
 from sparseauto.cli.page import page
 from sparseauto.cli.report import Report
 from sparseauto.files.streams import checked_path, replacing
@@ -26,7 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> Report:
-    job = Job.load(args)
+    job = Request.load(args)
     plan = job.plan()
     with progress("ranking other schedules"):
         text = plan.explain()

@@ -29,7 +29,7 @@ def add_job_arguments(parser: ArgumentParser) -> None:
 
 
 @dataclass(frozen=True, slots=True)
-class Job:
+class Request:
     text: str
     expression: Expression
     operands: dict[str, sa.Tensor]
@@ -39,7 +39,7 @@ class Job:
     formats: dict[str, str]  # of those among several results that are to have their own
 
     @classmethod
-    def load(cls, args: Namespace) -> Job:
+    def load(cls, args: Namespace) -> Request:
         expression, operands, sources = load_operands(args)
         formats, format = formats_of(args, expression)
         options = {

@@ -13,7 +13,7 @@ from string import Template
 import numpy as np
 
 import sparseauto as sa
-from sparseauto.cli.job import Job
+from sparseauto.cli.job import Request
 from sparseauto.cli.pictures import Point, frontier, pattern
 from sparseauto.cli.report import byte_size, duration, summary
 from sparseauto.ir.drawing import svg
@@ -23,7 +23,7 @@ _VIEWS = 3  # pairs of modes drawn for one operand
 
 
 def page(
-    job: Job, plan: sa.Plan, explanation: str, alternatives: Sequence[tuple[sa.Schedule, sa.Cost]]
+    job: Request, plan: sa.Plan, explanation: str, alternatives: Sequence[tuple[sa.Schedule, sa.Cost]]
 ) -> str:
     points = [
         Point(cost, other.brackets(), "other") for other, cost in alternatives if other != plan.schedule
@@ -49,7 +49,7 @@ def page(
     )
 
 
-def _operand(job: Job, name: str) -> str:
+def _operand(job: Request, name: str) -> str:
     tensor = job.operands[name]
     access = next(access for access in job.expression.inputs if access.name == name)
     if tensor.format.is_dense:

@@ -10,7 +10,7 @@ from string import ascii_letters
 from typing import Any, NamedTuple
 
 import sparseauto as sa
-from sparseauto.cli.job import Job
+from sparseauto.cli.job import Request
 from sparseauto.errors import ScheduleError, SizeError
 from sparseauto.notation.nodes import Access, Product, Sum
 
@@ -26,7 +26,7 @@ class Term(NamedTuple):
     seconds: float = 0.0  # predicted
 
 
-def pairwise_order(job: Job, is_dense: bool, limit: float) -> Term:
+def pairwise_order(job: Request, is_dense: bool, limit: float) -> Term:
     """The order with the least predicted time, which must be under `limit` seconds."""
     value = job.expression.value
     product = value.body if isinstance(value, Sum) else value
@@ -42,14 +42,14 @@ def pairwise_order(job: Job, is_dense: bool, limit: float) -> Term:
         Term(a.name, "".join(map(letter, a.indices)), partial(job.operands.get, a.name)) for a in operands
     ]
     last = job.options | ({"format": "dense"} if is_dense else {})
-    search = _Search("".join(map(letter, job.expression.result.indices)), last, limit)
+    search = _PairSearch("".join(map(letter, job.expression.result.indices)), last, limit)
     search.extend({term: term.run() for term in terms}, terms)
     if search.best is None:
         raise ScheduleError("no order is predicted to fit in memory and --time-limit")
     return search.best._replace(text=search.best.text[1:-1])
 
 
-class _Search:
+class _PairSearch:
     """Branch and bound, cheapest pair first. A step is run, since only its result can be planned for."""
 
     def __init__(self, output: str, last_options: dict[str, Any], limit: float) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import sparseauto as sa
 from sparseauto.api.tuning import least_seconds
 from sparseauto.cli import option_values
-from sparseauto.cli.job import Job, add_job_arguments
+from sparseauto.cli.job import Request, add_job_arguments
 from sparseauto.cli.report import Report, columns, duration, facts, summary
 from sparseauto.cli.waiting import running
 from sparseauto.errors import FileAccessError, OperandError
@@ -45,7 +45,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> Report:
     files = _output_files(args.expression, args.output)
     start = time.perf_counter()
-    job = Job.load(args)
+    job = Request.load(args)
     loaded = time.perf_counter()
     plan = job.plan()
     planned = time.perf_counter()

@@ -6,8 +6,8 @@ except ModuleNotFoundError as error:
     error.add_note("sparseauto.dask needs Dask: pip install 'sparseauto[dask]'")
     raise
 
-from sparseauto.dask.contraction import einsum
+from sparseauto.dask.einsums import einsum
+from sparseauto.dask.evaluation import evaluate
 from sparseauto.dask.partitions import partition, read
-from sparseauto.dask.programs import evaluate
 
 __all__ = ["einsum", "evaluate", "partition", "read"]

@@ -14,7 +14,7 @@ import dask.array as da
 from dask.base import is_dask_collection, tokenize
 
 from sparseauto.api.operands import describe
-from sparseauto.dask.blocks import (
+from sparseauto.dask.chunks import (
     BlockKind,
     Cell,
     Cuts,

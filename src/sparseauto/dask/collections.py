@@ -12,7 +12,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
 
-from sparseauto.dask.blocks import BlockKind, Cuts, chunks_of, combined, cuts_of, joined
+from sparseauto.dask.chunks import BlockKind, Cuts, chunks_of, combined, cuts_of, joined
 from sparseauto.storage import Tensor, tensor
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from sparseauto.api.binding import Binding, bind
 from sparseauto.api.options import Options
 from sparseauto.dask.alignment import Operand, require_shape
-from sparseauto.dask.blocks import BlockKind, Cuts, cells, total
+from sparseauto.dask.chunks import BlockKind, Cuts, cells, total
 from sparseauto.dask.collections import collection, empty
 from sparseauto.errors import OperandError
 from sparseauto.runtime.threads import limit

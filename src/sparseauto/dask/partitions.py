@@ -19,7 +19,7 @@ import numpy as np
 
 from sparseauto import files
 from sparseauto.dask.alignment import MOST_BLOCKS, partitioned
-from sparseauto.dask.blocks import BlockKind, Cell, Cuts, block_shape, by_cell, cells
+from sparseauto.dask.chunks import BlockKind, Cell, Cuts, block_shape, by_cell, cells
 from sparseauto.dask.collections import collection
 from sparseauto.errors import FileAccessError, FileError, OperandError, OperandTypeError, SizeError
 from sparseauto.files.streams import StrPath, checked_path

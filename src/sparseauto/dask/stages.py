@@ -16,7 +16,7 @@ import sparseauto as sa
 from sparseauto.api.options import Options
 from sparseauto.dask import states
 from sparseauto.dask.alignment import Operand, aligned, common_cuts, require_few
-from sparseauto.dask.blocks import BlockKind, Cuts, total
+from sparseauto.dask.chunks import BlockKind, Cuts, total
 from sparseauto.dask.graph import Work, blockwise, bound_in_miniature
 from sparseauto.notation import Parsed
 from sparseauto.notation.nodes import (
@@ -40,7 +40,7 @@ from sparseauto.notation.nodes import (
 
 
 @dataclass
-class Scope:
+class ProgramScope:
     """What the names of a program stand for, as far as it has been carried out."""
 
     arrays: dict[str, Operand]  # the operands, and what earlier stages made
@@ -55,7 +55,7 @@ class BlockProgram:
     Every index is renamed, because one that the program uses in two places may be cut in only one of them.
     """
 
-    def __init__(self, scope: Scope, grid: Sequence[str]) -> None:
+    def __init__(self, scope: ProgramScope, grid: Sequence[str]) -> None:
         self._scope, self._numbers = scope, itertools.count()
         self._names = {index: self._fresh(index) for index in grid}
         self._places: dict[str, str] = {name: index for index, name in self._names.items()}
@@ -141,7 +141,7 @@ class BlockProgram:
         return Access.dense(self._instances[key], indices)
 
 
-def is_cut(scope: Scope, node: Sum | Reduction) -> bool:
+def is_cut(scope: ProgramScope, node: Sum | Reduction) -> bool:
     """Tell whether the operands of a reduction have several blocks along an index that it reduces."""
     inside = Product((*getattr(node, "pattern", ()), node.body))
     program = BlockProgram(scope, free_indices(inside))
@@ -151,7 +151,7 @@ def is_cut(scope: Scope, node: Sum | Reduction) -> bool:
 
 
 def stage(
-    scope: Scope, value: Node, kept: tuple[str, ...], kind: BlockKind | None, is_merged: bool
+    scope: ProgramScope, value: Node, kept: tuple[str, ...], kind: BlockKind | None, is_merged: bool
 ) -> Operand:
     """Return `value` as an array of `kind`, or else of its own kind.
 
@@ -240,11 +240,11 @@ def _state(
     threads: int,
     ranges: Mapping[str, range],
     *blocks: Any,
-) -> states.State:
+) -> states.PartialState:
     found = run(threads, ranges, *blocks)
     value, *rest = found if isinstance(found, tuple) else (found,)
     weight = math.prod(len(ranges[index]) for index in unlisted)
     extreme = rest[-1] if operator.startswith("arg") else None
-    return states.State(
+    return states.PartialState(
         value, rest[0] if has_pattern else None, modes, weight, extreme, ranges[searched].start
     )

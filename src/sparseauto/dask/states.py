@@ -21,7 +21,7 @@ _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
 }
 
 
-class State(NamedTuple):
+class PartialState(NamedTuple):
     """Each array is dense or sparse. Over no positions, the value is the reduction's `empty`."""
 
     value: Any
@@ -32,17 +32,17 @@ class State(NamedTuple):
     offset: int = 0  # and the coordinate from which that search counted
 
 
-def merged(operator: str, *states: State) -> State:
+def merged(operator: str, *states: PartialState) -> PartialState:
     """Merge the states of blocks that follow one another in the reduced indices."""
     with np.errstate(all="ignore"):  # as quiet as the kernels
         return reduce(lambda one, other: _merged_pair(operator, one, other), states)
 
 
-def value_of(state: State) -> Any:
+def value_of(state: PartialState) -> Any:
     return state.value
 
 
-def _merged_pair(operator: str, one: State, other: State) -> State:
+def _merged_pair(operator: str, one: PartialState, other: PartialState) -> PartialState:
     shape, dtype, coords = one.value.shape, one.value.dtype, _union(one.value, other.value)
     every = tuple(range(len(shape)))
     x, y = (_at(state.value, every, coords, len(shape)) for state in (one, other))
@@ -68,10 +68,10 @@ def _merged_pair(operator: str, one: State, other: State) -> State:
     if one.reached is not None:
         reached, weight = _reached_by_both(one, other, is_counted=operator == "mean"), 1
     extreme = None if extreme is None else _placed(extreme, shape, coords)
-    return State(_placed(value, shape, coords), reached, one.modes, weight, extreme)
+    return PartialState(_placed(value, shape, coords), reached, one.modes, weight, extreme)
 
 
-def _reached_by_both(one: State, other: State, *, is_counted: bool) -> Any:
+def _reached_by_both(one: PartialState, other: PartialState, *, is_counted: bool) -> Any:
     shape, coords = one.reached.shape, _union(one.reached, other.reached)
     x, y = (_at(state.reached, tuple(range(len(shape))), coords, len(shape)) for state in (one, other))
     return _placed(

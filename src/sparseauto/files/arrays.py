@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from sparseauto.errors import FileError, OperandError, OperandTypeError
-from sparseauto.files.streams import Source
+from sparseauto.files.streams import OpenFile
 from sparseauto.storage import Array, Entries, checked_shape, foreign, require_memory
 
 NPY_MAGIC = b"\x93NUMPY"
@@ -45,7 +45,7 @@ def read_npy(stream: IO[bytes], name: str) -> Array:
         raise FileError(f"{name} has the impossible shape {shape}: {error}") from None
 
 
-def read_npz(source: Source) -> Entries | Array:
+def read_npz(source: OpenFile) -> Entries | Array:
     arrays = {}
     try:
         with zipfile.ZipFile(source.stream) as archive:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseauto.errors import FileError
-from sparseauto.files.streams import Source
+from sparseauto.files.streams import OpenFile
 
 MAX_LINE = 1 << 26
 _PASSAGE = 1 << 19  # bytes; enough to be worth handing to a thread, and few enough to stay in the cache
@@ -73,7 +73,7 @@ class Passage(NamedTuple):
 class Text:
     """`head` has the first lines with content, and `comments` the first comments above them."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: OpenFile) -> None:
         self.source = source
         self.head: list[Line] = []
         self.comments: list[Line] = []

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from sparseauto.errors import FileError, OperandError, OperandTypeError
-from sparseauto.files.streams import Source
+from sparseauto.files.streams import OpenFile
 from sparseauto.storage import Tensor, as_tensor
 
 MATLAB_MAGIC = b"MATLAB"
 
 
-def read_matlab(source: Source) -> Tensor:
+def read_matlab(source: OpenFile) -> Tensor:
     """Return SuiteSparse's `Problem.A`, or else the file's only sparse matrix, or its only numeric array."""
     from scipy.io import loadmat  # slow to import
 

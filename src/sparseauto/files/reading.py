@@ -20,7 +20,7 @@ from sparseauto.files.market import check_symmetry, find_banner, mirrored, read_
 from sparseauto.files.matlab import MATLAB_MAGIC, read_matlab
 from sparseauto.files.rows import gather, joined, read_rows
 from sparseauto.files.stamp import find_stamp
-from sparseauto.files.streams import Source, StrPath, opened
+from sparseauto.files.streams import OpenFile, StrPath, opened
 from sparseauto.files.tables import read_table
 from sparseauto.formats import Format
 from sparseauto.storage import Array, Entries, Tensor, as_tensor, checked_shape, from_entries
@@ -130,7 +130,7 @@ def _options(shape: Any, base: Any, header: Any) -> ReadOptions:
     return ReadOptions(None if shape is None else checked_shape(shape, "the file"), base, header)
 
 
-def _content(source: Source, options: ReadOptions, kind: str | None) -> Listing | Entries | Array | Tensor:
+def _content(source: OpenFile, options: ReadOptions, kind: str | None) -> Listing | Entries | Array | Tensor:
     if kind is not None and kind not in _KINDS:
         raise OperandError(f"kind must be one of {', '.join(_KINDS)}, not {kind!r}")
     start = source.peek(len(NPY_MAGIC))

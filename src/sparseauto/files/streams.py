@@ -41,7 +41,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d": bz2.open
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 
 
-class Source(NamedTuple):
+class OpenFile(NamedTuple):
     stream: IO[bytes]  # seekable
     name: str  # for messages
     suffix: str  # in lower case, without that of the compression
@@ -68,7 +68,7 @@ def content_suffix(name: str) -> str:
 
 
 @contextmanager
-def opened(path: StrPath) -> Iterator[Source]:
+def opened(path: StrPath) -> Iterator[OpenFile]:
     """The content of a file. Its wrappers are told by their first bytes, since names often lie."""
     file = checked_path(path)
     with ExitStack() as stack:
@@ -76,7 +76,7 @@ def opened(path: StrPath) -> Iterator[Source]:
             if not stat.S_ISREG((status := file.stat()).st_mode):
                 raise OSError(0, "it is not a regular file")
             stream = stack.enter_context(file.open("rb"))
-            source = Source(stream, str(file), content_suffix(file.name), status.st_size)
+            source = OpenFile(stream, str(file), content_suffix(file.name), status.st_size)
         except OSError as error:
             kind = MissingFileError if isinstance(error, FileNotFoundError) else FileAccessError
             raise kind(f"cannot read {file}: {error.strerror}") from None
@@ -95,7 +95,7 @@ def opened(path: StrPath) -> Iterator[Source]:
             raise FileError(f"{source.name} is truncated or damaged: {error}") from None
 
 
-def _refuse_failed_download(source: Source) -> None:
+def _refuse_failed_download(source: OpenFile) -> None:
     start = source.peek(1024).removeprefix(codecs.BOM_UTF8).lstrip().lower()
     for opening, cause in _FAILED_DOWNLOADS.items():
         if re.match(opening, start):
@@ -111,7 +111,7 @@ class _Member(tarfile.TarInfo):
         return super()._proc_member(archive)  # type: ignore[misc]
 
 
-def _unwrapped(source: Source, stack: ExitStack) -> Source | None:
+def _unwrapped(source: OpenFile, stack: ExitStack) -> OpenFile | None:
     start = source.peek(265)
     for magic, decompress in _DECOMPRESSORS.items():
         if re.match(magic, start):
@@ -122,7 +122,7 @@ def _unwrapped(source: Source, stack: ExitStack) -> Source | None:
     member = _main_member(archive, source.name)
     stream = archive.extractfile(member)
     assert stream is not None
-    return Source(stream, f"{source.name}: {member.name}", content_suffix(member.name), source.size)
+    return OpenFile(stream, f"{source.name}: {member.name}", content_suffix(member.name), source.size)
 
 
 def _main_member(archive: tarfile.TarFile, name: str) -> tarfile.TarInfo:

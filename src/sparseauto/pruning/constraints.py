@@ -60,10 +60,10 @@ def parse_constraints(texts: Iterable[str], names: Mapping[str, Polynomial]) -> 
     for text in given:
         if not isinstance(text, str):
             raise OperandTypeError(f"a constraint must be a str such as '8 <= l <= 256', not {text!r}")
-    return tuple(Constraint(text, _Parser(text, names).relations()) for text in given)
+    return tuple(Constraint(text, _ConstraintParser(text, names).relations()) for text in given)
 
 
-class _Parser:
+class _ConstraintParser:
     def __init__(self, text: str, names: Mapping[str, Polynomial]) -> None:
         self.reader = Reader(text, "constraint")
         self.names = names

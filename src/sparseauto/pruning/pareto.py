@@ -15,9 +15,9 @@ from sparseauto.ir.tree import stages, target_of
 from sparseauto.notation.nodes import Product, accesses
 from sparseauto.pruning.fronts import undominated
 from sparseauto.pruning.locality import can_vectorise
-from sparseauto.pruning.recurrence import Counts, Graph, StateTable
+from sparseauto.pruning.recurrence import Counts, StateGraph, StateTable
 from sparseauto.pruning.region import CLEARLY, Region
-from sparseauto.pruning.space import Choice
+from sparseauto.pruning.space import Move
 from sparseauto.pruning.tasks import Indices, Subproduct
 
 EFFORT = 20_000_000  # joins of two values, in one table: some seconds
@@ -29,14 +29,14 @@ _TIME, _MEMORY, _SCALAR_TIME = range(3)
 Allows = Callable[[Indices], bool]  # whether a temporary may have these indices
 
 
-def _temporary(choice: Choice) -> Indices:
+def _temporary(choice: Move) -> Indices:
     return choice.cut.kept - choice.place.opened if choice.cut else frozenset()
 
 
-def depth_counts(graph: Graph, allows: Allows) -> Counter[tuple[int, int]]:
+def depth_counts(graph: StateGraph, allows: Allows) -> Counter[tuple[int, int]]:
     """How many schedules have each (loop depth, memory depth)."""
 
-    def price(_: Subproduct, choice: Choice) -> int | None:
+    def price(_: Subproduct, choice: Move) -> int | None:
         # Depths are written in unary, so that the larger of two is their bitwise or.
         loops = 0 if choice.parts else len(choice.place.opened)
         indices = _temporary(choice)
@@ -54,7 +54,7 @@ def depth_counts(graph: Graph, allows: Allows) -> Counter[tuple[int, int]]:
 class Costs:
     """Packs time, memory and, if asked for, scalar time: some bits count each term of each."""
 
-    def __init__(self, graph: Graph, region: Region, with_scalar_time: bool) -> None:
+    def __init__(self, graph: StateGraph, region: Region, with_scalar_time: bool) -> None:
         self._graph, self._region, self._with_scalar_time = graph, region, with_scalar_time
         self._slots: dict[tuple[int, Monomial], int] = {}
         self._terms = cache(self._unpack)
@@ -64,7 +64,7 @@ class Costs:
     def table(self, allows: Allows, loop_depth: float, thinned: bool, effort: int = EFFORT) -> StateTable:
         """The cost classes of the schedules within these limits: all, or the term-wise Pareto set."""
 
-        def price(task: Subproduct, choice: Choice) -> int | None:
+        def price(task: Subproduct, choice: Move) -> int | None:
             is_allowed = allows(_temporary(choice)) and (
                 choice.parts or len(choice.place.opened) <= loop_depth
             )
@@ -72,7 +72,7 @@ class Costs:
 
         return StateTable(self._graph, price, operator.add, effort, self._thin if thinned else dict)
 
-    def _price_step(self, task: Subproduct, choice: Choice) -> int:
+    def _price_step(self, task: Subproduct, choice: Move) -> int:
         if choice.parts:
             indices = _temporary(choice)
             return self._unit(_MEMORY, monomial((index, 1) for index in indices)) if indices else 0

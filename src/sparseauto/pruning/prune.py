@@ -17,12 +17,12 @@ from sparseauto.pruning.constraints import parse_constraints
 from sparseauto.pruning.dominance import SymbolicCost
 from sparseauto.pruning.fronts import undominated
 from sparseauto.pruning.pareto import Allows, Costs, depth_counts
-from sparseauto.pruning.recurrence import Graph, StateTable, TooLargeError
+from sparseauto.pruning.recurrence import StateGraph, StateTable, TooLargeError
 from sparseauto.pruning.region import Region
 from sparseauto.pruning.rules import DEFAULT_BUDGET, Rules
-from sparseauto.pruning.sizes import Sizes
 from sparseauto.pruning.space import Space
-from sparseauto.pruning.survivors import Stage, Survivors
+from sparseauto.pruning.survivors import SearchStage, Survivors
+from sparseauto.pruning.symbolic_sizes import SymbolicSizes
 
 MAX_SURVIVORS = 100_000
 MAX_ALIKE = 2_000  # schedules listed for one cost class; the rest differ only in the order of loops
@@ -46,7 +46,7 @@ def prune(
     skipped = checked_settings(rules, skip, budget, timeout)
     started = perf_counter()
     space = Space(expression)
-    sizes = Sizes(expression, space.start)
+    sizes = SymbolicSizes(expression, space.start)
     region = Region(sizes, parse_constraints(constraints, sizes.names), float(timeout))
     return _Search(space, Rules(rules == "published", skipped, int(budget), region), started).run()
 
@@ -68,9 +68,9 @@ def checked_settings(rules: str, skip: Iterable[int], budget: int, timeout: floa
 class _Search:
     def __init__(self, space: Space, rules: Rules, started: float) -> None:
         self.rules, self.clock = rules, started
-        self.graph = Graph(space)
+        self.graph = StateGraph(space)
         self.costs = Costs(self.graph, rules.region, with_scalar_time=not rules.published)
-        self.stages: list[Stage] = []
+        self.stages: list[SearchStage] = []
 
     def run(self) -> Survivors:
         rules = self.rules
@@ -126,7 +126,7 @@ class _Search:
 
     def report(self, name: str, schedules: int, classes: int | None) -> None:
         started, self.clock = self.clock, perf_counter()
-        self.stages.append(Stage(name, schedules, classes, self.clock - started))
+        self.stages.append(SearchStage(name, schedules, classes, self.clock - started))
 
 
 def _within(allows: Allows, memory_depth: int) -> Allows:

@@ -11,7 +11,7 @@ from functools import cache, reduce
 
 from sparseauto.errors import ScheduleError
 from sparseauto.ir.schedule import Schedule
-from sparseauto.pruning.space import Choice, Space, State
+from sparseauto.pruning.space import Move, Space, State
 from sparseauto.pruning.tasks import Indices, Subproduct
 
 MAX_CHOICES = 1_000_000  # in the graph: some seconds of work
@@ -28,7 +28,7 @@ class TooLargeError(ScheduleError):
         )
 
 
-class Graph:
+class StateGraph:
     """The states that lead to a schedule, numbered so that the parts of a choice come before it."""
 
     def __init__(self, space: Space) -> None:
@@ -36,9 +36,9 @@ class Graph:
             raise TooLargeError
         self.space = space
         self.numbers: dict[State, int] = {}
-        self.choices: list[list[tuple[int, int, tuple[int, ...], Choice]]] = []  # step, orders, parts
+        self.choices: list[list[tuple[int, int, tuple[int, ...], Move]]] = []  # step, orders, parts
         # Many choices add the same to a schedule's cost, so each such step is priced once.
-        self.steps: list[tuple[Subproduct, Choice]] = []
+        self.steps: list[tuple[Subproduct, Move]] = []
         self._steps: dict[object, int] = {}
         self._count = 0
         self._orders = cache(self._count_orders)
@@ -59,7 +59,7 @@ class Graph:
             self.choices.append(found)
         return self.numbers[state]
 
-    def _step(self, task: Subproduct, choice: Choice) -> int:
+    def _step(self, task: Subproduct, choice: Move) -> int:
         if choice.cut:
             key: object = choice.cut.kept - choice.place.opened
         else:
@@ -81,8 +81,8 @@ class StateTable:
 
     def __init__(
         self,
-        graph: Graph,
-        price: Callable[[Subproduct, Choice], int | None],
+        graph: StateGraph,
+        price: Callable[[Subproduct, Move], int | None],
         join: Callable[[int, int], int],
         effort: int,
         thin: Callable[[Counts], Counts] = lambda counts: counts,
@@ -126,7 +126,7 @@ class StateTable:
         for goals in self._splits(0, self._graph.roots, value):
             yield from self._graph.space.schedules(self._ways, *goals)
 
-    def _find_ways(self, state: State, value: int) -> list[tuple[Choice, tuple[int, ...]]]:
+    def _find_ways(self, state: State, value: int) -> list[tuple[Move, tuple[int, ...]]]:
         return [
             (choice, goals)
             for step, _, parts, choice in self._graph.choices[self._graph.numbers[state]]

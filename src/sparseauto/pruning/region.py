@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from sparseauto.errors import ScheduleError
 from sparseauto.ir.polynomial import Monomial, Polynomial
 from sparseauto.pruning.constraints import Constraint, Relation
-from sparseauto.pruning.sampling import Point, sample
-from sparseauto.pruning.sizes import Sizes
+from sparseauto.pruning.points import Point, sample
+from sparseauto.pruning.symbolic_sizes import SymbolicSizes
 
 if TYPE_CHECKING:
     from sparseauto.pruning.solver import Clause, Solver
@@ -23,7 +23,7 @@ _MOST_COPIES = 64  # of one term, in a term-wise comparison
 
 
 class Region:
-    def __init__(self, sizes: Sizes, constraints: Sequence[Constraint], timeout: float) -> None:
+    def __init__(self, sizes: SymbolicSizes, constraints: Sequence[Constraint], timeout: float) -> None:
         self.sizes, self.constraints, self._timeout = sizes, constraints, timeout
         self._inferred = inferred(sizes)
         self._relations = self._inferred + [r for constraint in constraints for r in constraint.relations]
@@ -104,7 +104,7 @@ class Region:
         return Solver((*self.sizes.extents, *self.sizes.levels), self._timeout, whole)
 
 
-def inferred(sizes: Sizes) -> list[Relation]:
+def inferred(sizes: SymbolicSizes) -> list[Relation]:
     """What holds whatever the constraints are."""
 
     def size(*names: str) -> Polynomial:

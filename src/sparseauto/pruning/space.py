@@ -46,7 +46,7 @@ class State(NamedTuple):
     unclaimed: Indices = NONE
 
 
-class Choice(NamedTuple):
+class Move(NamedTuple):
     """Open `loops` in any order, to reach `place`. With no `parts` the assignment follows."""
 
     loops: Indices
@@ -59,7 +59,7 @@ class Outline(NamedTuple):
     """A choice with its loops in order, and a plan for each of its parts."""
 
     task: Subproduct
-    choice: Choice
+    choice: Move
     order: tuple[str, ...]
     parts: tuple[Outline, ...]
 
@@ -90,30 +90,30 @@ class Space:
             if stage not in self.fixed and (factors := _factors(stage))
         )
 
-    def choices(self, state: State) -> Iterator[Choice]:
+    def choices(self, state: State) -> Iterator[Move]:
         return self._loops(state) if state.floor is None else self._producers(state, state.floor)
 
-    def _loops(self, state: State) -> Iterator[Choice]:
+    def _loops(self, state: State) -> Iterator[Move]:
         task, place = state.task, state.place
         left = task.indices - place.opened
         if not task.sums:
-            yield Choice(left, self._enter(task, place, left), ())
+            yield Move(left, self._enter(task, place, left), ())
         for loops in task.prefixes(left):
             if any(loops <= cut.kept for cut in task.cuts()):
                 inner = self._enter(task, place, loops)
-                yield Choice(loops, inner, (State(task, inner, LOWEST, loops),))
+                yield Move(loops, inner, (State(task, inner, LOWEST, loops),))
 
-    def _producers(self, state: State, floor: Rank) -> Iterator[Choice]:
+    def _producers(self, state: State, floor: Rank) -> Iterator[Move]:
         task, place, _, unclaimed = state
         if not unclaimed:
-            yield Choice(NONE, place, (State(task, place),))
+            yield Move(NONE, place, (State(task, place),))
         for cut in task.cuts():
             if cut.rank >= floor and (cut.private is None or not cut.private <= place.opened):
                 # A producer starts with loops, or its own producers would be listed here as well.
                 producer = State(cut.producer, place, LOWEST if cut.is_nested_sum else None)
                 consumer = State(cut.consumer, place, cut.rank, NONE if unclaimed <= cut.kept else unclaimed)
                 if not consumer.unclaimed or any(unclaimed <= later.kept for later in cut.consumer.cuts()):
-                    yield Choice(NONE, place, (producer, consumer), cut)
+                    yield Move(NONE, place, (producer, consumer), cut)
 
     def _enter(self, task: Subproduct, place: Site, loops: Indices) -> Site:
         key = task, place, loops
@@ -127,7 +127,7 @@ class Space:
         return self._places.setdefault((opened, frozenset(walked.items())), Site(opened, walked))
 
     def schedules(
-        self, ways: Callable[[State, Goal], Iterable[tuple[Choice, tuple[Goal, ...]]]], *goals: Goal
+        self, ways: Callable[[State, Goal], Iterable[tuple[Move, tuple[Goal, ...]]]], *goals: Goal
     ) -> Iterator[Schedule]:
         """The schedules that `ways` allows. For a state and a goal, it gives choices and their parts' goals.
 

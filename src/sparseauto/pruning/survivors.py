@@ -19,7 +19,7 @@ from sparseauto.pruning.selection import Selector, weighed_time
 
 
 @dataclass(frozen=True, slots=True)
-class Stage:
+class SearchStage:
     """What was left after a stage. `classes` is None where there were too many to count."""
 
     name: str
@@ -45,7 +45,7 @@ class Survivors:
     expression: Expression
     rules: Rules
     classes: Mapping[SymbolicCost, tuple[Schedule, ...]]
-    stages: tuple[Stage, ...]
+    stages: tuple[SearchStage, ...]
 
     @cached_property
     def schedules(self) -> tuple[Schedule, ...]:

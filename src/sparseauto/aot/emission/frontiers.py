@@ -12,9 +12,9 @@ from sparseauto.aot.emission.selector import fitted_time
 from sparseauto.aot.emission.terms import Terms
 from sparseauto.aot.persistence import Findings
 from sparseauto.aot.refinement import MOST_GENERAL, cover, picks
-from sparseauto.aot.samples import Sample, likely_widths, samples
+from sparseauto.aot.samples import SampleProblem, likely_widths, samples
 from sparseauto.aot.search_spec import SearchSpec
-from sparseauto.aot.variants import Form, Variant, Widths
+from sparseauto.aot.variants import KernelForm, Variant, Widths
 from sparseauto.api.adoption import adopted
 from sparseauto.errors import ScheduleError
 from sparseauto.ir.polynomial import Polynomial
@@ -53,14 +53,14 @@ def emit_frontier(findings: Findings, destination: Destination) -> tuple[Path, P
 
 
 def _runners(
-    findings: Findings, terms: Terms, destination: Destination, drawn: Mapping[Widths, list[Sample]]
+    findings: Findings, terms: Terms, destination: Destination, drawn: Mapping[Widths, list[SampleProblem]]
 ) -> tuple[dict[Variant, Runner], bool]:
     """Return the tuned variants that C can run alone, or else such plain ones; and whether they are tuned."""
     question, reasons = findings.question, list[ScheduleError]()
     binding = question.specimen(destination.dtype)[0]
 
     def runner_of(variant: Variant) -> Runner:
-        spec, kernel = variant.lowered(binding, Form(destination.is_wide))
+        spec, kernel = variant.lowered(binding, KernelForm(destination.is_wide))
         tree = tracked(adopted(variant.schedule, binding), spec.exact)
         made = runner(
             terms, variant.schedule.brackets(), tree, spec, kernel, drawn[variant.widths][0].problem
@@ -102,7 +102,7 @@ def _choice(
     terms: Terms,
     variants: list[Variant],
     widths: Widths,
-    drawn: Sequence[Sample] | None,
+    drawn: Sequence[SampleProblem] | None,
 ) -> str:
     """Return the C that picks a variant for `widths`, by times fitted at `drawn` or by stages 4 and 5."""
     rows, fitting = [], [variant for variant in variants if variant.widths == widths]

@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from sparseauto.aot.refinement import seconds
-from sparseauto.aot.samples import Sample
+from sparseauto.aot.samples import SampleProblem
 from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.aot.variants import Variant
 from sparseauto.ir.polynomial import Monomial, Polynomial, monomial
@@ -20,7 +20,7 @@ _UNLIMITED = 2**200  # memory is judged apart from time
 
 
 def fitted_time(
-    question: SearchSpec, variant: Variant, costed: Schedule, samples: Sequence[Sample]
+    question: SearchSpec, variant: Variant, costed: Schedule, samples: Sequence[SampleProblem]
 ) -> Polynomial:
     """Seconds, as a sum with no negative term that has the least relative error at `samples`."""
     from scipy.optimize import nnls  # slow to import, and needed only here

@@ -16,7 +16,7 @@ from sparseauto.notation.nodes import Access, Expression, accesses
 _PROOF_STEPS = 4  # the most bounds that one comparison of monomials chains
 
 
-class Sizes:
+class SymbolicSizes:
     """The symbols in the costs of the schedules that start from `start`. Each is at least 1."""
 
     def __init__(self, expression: Expression, start: Stmt) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 import sparseauto as sa
 from sparseauto.api.options import Options
 from sparseauto.dask.alignment import aligned, checked_operands, common_cuts, require_few
-from sparseauto.dask.blocks import total
+from sparseauto.dask.chunks import total
 from sparseauto.dask.graph import Work, blockwise, bound_in_miniature, refuse_out, result_kinds
 from sparseauto.formats import Format
 from sparseauto.notation.nodes import accesses

@@ -14,10 +14,10 @@ from sparseauto.api.contract import in_order
 from sparseauto.api.dtypes import dtypes_for, holding
 from sparseauto.api.options import Options
 from sparseauto.dask.alignment import checked_operands
-from sparseauto.dask.blocks import BlockKind
-from sparseauto.dask.contraction import einsum
+from sparseauto.dask.chunks import BlockKind
+from sparseauto.dask.einsums import einsum
 from sparseauto.dask.graph import bound_in_miniature, refuse_out, result_kinds
-from sparseauto.dask.stages import Scope, is_cut, stage
+from sparseauto.dask.stages import ProgramScope, is_cut, stage
 from sparseauto.formats import Format
 from sparseauto.ir.iteration import is_singular
 from sparseauto.notation import is_formula
@@ -80,7 +80,7 @@ def evaluate(
     kernel = holding(dtypes.kernel, max((extents[index] for index in counted), default=0))
     kinds = dict(zip((r.name for r in program.results), result_kinds(binding, given), strict=True))
     planner = _Planner(
-        Scope(arrays, {}, extents, options._replace(dtype=kernel, format=None)), program, sparse
+        ProgramScope(arrays, {}, extents, options._replace(dtype=kernel, format=None)), program, sparse
     )
     results = {}
     for each in program.formulas:
@@ -99,7 +99,7 @@ class _Planner:
     only a few of those pairs. Each block then computes it in place, from whole fibres of its operands.
     """
 
-    def __init__(self, scope: Scope, program: Expression, sparse: set[str]) -> None:
+    def __init__(self, scope: ProgramScope, program: Expression, sparse: set[str]) -> None:
         self._scope, self._sparse = scope, sparse
         self._read = {access.name for formula in program.formulas for access in accesses(formula.value)}
         self._stages: dict[Node, Access] = {}

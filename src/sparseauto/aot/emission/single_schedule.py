@@ -25,7 +25,7 @@ from sparseauto.ir.tree import indices_of, leaves
 from sparseauto.lowering.program import lower_program
 from sparseauto.notation.nodes import Access, Expression, accesses, unprimed
 from sparseauto.pruning.constraints import Relation, parse_constraints
-from sparseauto.pruning.sampling import pinned
+from sparseauto.pruning.points import pinned
 from sparseauto.runtime.threads import limit
 from sparseauto.scheduler.prediction import predict
 from sparseauto.scheduler.problem import Problem

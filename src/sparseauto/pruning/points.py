@@ -9,7 +9,7 @@ from fractions import Fraction
 
 from sparseauto.ir.polynomial import Polynomial
 from sparseauto.pruning.constraints import Relation
-from sparseauto.pruning.sizes import Sizes
+from sparseauto.pruning.symbolic_sizes import SymbolicSizes
 
 Point = dict[str, int]
 _ATTEMPTS = 400
@@ -28,7 +28,7 @@ def _anywhere(rng: random.Random, name: str, low: int, high: int, point: Point) 
     return rng.choice([low, high, spread(rng, low, high)])
 
 
-def sample(sizes: Sizes, relations: Sequence[Relation], draw: Draw = _anywhere) -> list[Point]:
+def sample(sizes: SymbolicSizes, relations: Sequence[Relation], draw: Draw = _anywhere) -> list[Point]:
     """Distinct points at which all `relations` hold. The same on every run, and possibly none."""
     rng = random.Random(0)
     limits = {name: _limits(relations, name) for name in (*sizes.extents, *sizes.levels)}
