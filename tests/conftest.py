@@ -25,4 +25,27 @@ def shared_data():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--refresh-golden", action="store_true", help="rewrite the files in tests/golden")
+    parser.addoption(
+        "--refresh-golden",
+        action="store_true",
+        help="rewrite the files in tests/golden, and the outputs in the manual",
+    )
+    parser.addoption(
+        "--passed",
+        type=Path,
+        metavar="FILE",
+        help="leave out the tests that this file lists, and add to it those that pass",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if (path := config.getoption("--passed")) and path.exists():
+        passed = set(path.read_text().splitlines())
+        config.hook.pytest_deselected(items=[item for item in items if item.nodeid in passed])
+        items[:] = [item for item in items if item.nodeid not in passed]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if path := config.getoption("--passed"):
+        with path.open("a") as listing:
+            listing.writelines(f"{report.nodeid}\n" for report in terminalreporter.stats.get("passed", ()))

@@ -15,6 +15,7 @@ import sparseauto as sa
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler on the path")
 
 
+@pytest.mark.thorough
 def test_the_dispatcher_follows_the_widths_on_several_threads(tmp_path):
     text = "ij,jk,kl->il"
     program = Program(tmp_path, sa.search(text, {"B": "csr"}), text, "-fopenmp")
@@ -31,6 +32,7 @@ def test_the_dispatcher_follows_the_widths_on_several_threads(tmp_path):
     assert program.start().returncode == 3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("number", [1, 5, 7, 8])
 def test_published_frontiers_choose_as_in_python(tmp_path, number):
     kernel = KERNELS[number]
@@ -43,6 +45,7 @@ def test_published_frontiers_choose_as_in_python(tmp_path, number):
             assert program.check(*operands, kept=kept) == front.select(*operands).brackets()
 
 
+@pytest.mark.thorough
 def test_a_formula_without_openmp(tmp_path):
     formula = "A(i,j) = B(i,j) * sigmoid(sum(k, C(i,k) * D(j,k)))"
     compiler = "clang" if shutil.which("clang") else "cc"

@@ -38,6 +38,7 @@ def test_published_frontiers_compute_their_kernels(number):
     check_einsum(kernel.subscripts, *operands, run=front)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("number", "shape"), [(2, (20_000, 20_000)), (5, (100, 3000, 40_000))])
 def test_the_published_winners_are_selected(number, shape):
     kernel, rng = KERNELS[number], np.random.default_rng(0)
@@ -59,6 +60,7 @@ def test_selection_follows_the_widths():
         assert chosen.time.at(**narrow) == narrow[walked]
 
 
+@pytest.mark.thorough
 def test_every_tuned_variant_is_right_at_awkward_widths():
     front = searched(CHAIN)
     assert front.stages[-1].schedules == len(front.schedules)
@@ -158,6 +160,7 @@ def test_calls_load_only_what_was_compiled(monkeypatch):
     assert len(loaded) == 2 and loaded <= foreseen
 
 
+@pytest.mark.thorough
 def test_a_new_process_needs_neither_solver_nor_compiler(tmp_path):
     searched(SPMM, constraints=("k == 4", "density_B < 0.5")).compile().save(tmp_path / "spmm.json")
     code = """

@@ -17,6 +17,7 @@ SAFE = np.where(OPERANDS["d"] > 0, OPERANDS["d"], 1)
 X, W, a, b = OPERANDS["X"], OPERANDS["W"], dense(A), dense(B)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("formula", "expected"),
     [

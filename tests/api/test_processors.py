@@ -45,6 +45,7 @@ def processor(request, monkeypatch):
     return machine, compiler.split(), (emulator or "").split()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("processor", PROCESSORS, indirect=True)
 def test_kernels_are_right_and_cross_compile(processor, tmp_path):
     machine, compiler, _ = processor
@@ -75,6 +76,7 @@ def test_kernels_are_right_and_cross_compile(processor, tmp_path):
         assert done.returncode == 0, done.stderr[:3000]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("processor", ["neon", "sse2", "avx2"], indirect=True)
 @pytest.mark.parametrize("text", [KERNELS[5].subscripts, ATTENTION], ids=["ttmc", "attention"])
 def test_emitted_code_runs_under_qemu(processor, text, tmp_path):

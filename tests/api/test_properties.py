@@ -92,6 +92,7 @@ def test_einsum_agrees_with_numpy(rng):
         np.testing.assert_array_equal(dense(x), copy)
 
 
+@pytest.mark.thorough
 @settings(max_examples=EXAMPLES // 2)
 @given(randoms)
 def test_runners_up_agree_with_numpy_on_several_threads(rng):
@@ -105,6 +106,7 @@ def test_runners_up_agree_with_numpy_on_several_threads(rng):
         check_einsum(subscripts, *operands, run=plan)
 
 
+@pytest.mark.thorough
 @settings(max_examples=EXAMPLES // 3)
 @given(randoms)
 def test_any_result_format_holds_the_same_numbers(rng):
@@ -155,6 +157,7 @@ def any_formula(rng, extents, free, depth, operands):
     )
 
 
+@pytest.mark.thorough
 @settings(max_examples=EXAMPLES)
 @given(randoms)
 def test_formulas_agree_with_numpy(rng):
@@ -166,6 +169,7 @@ def test_formulas_agree_with_numpy(rng):
     assert_same(result, value.reshape([extents[x] for x in free]))
 
 
+@pytest.mark.thorough
 @settings(max_examples=EXAMPLES // 4)
 @given(randoms)
 def test_vast_extents_change_nothing(rng):
@@ -212,6 +216,7 @@ def any_directive(rng, schedule):
     return directives[rng.integers(len(directives))]()
 
 
+@pytest.mark.thorough
 @settings(max_examples=EXAMPLES // 2)
 @given(randoms)
 @example(np.random.default_rng(1003))  # a sparse temporary from dense operands

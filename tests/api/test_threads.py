@@ -18,6 +18,7 @@ def skewed(rows):
     return sp.csr_array(stored * random_dense(rows, 30_000))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("threads", [2, 5, 64])
 @pytest.mark.parametrize("rows", [1, 11])
 @pytest.mark.parametrize("subscripts", ["ij,jk->ik", "ij,ik,jk->ij", "ij,ik,jk,jl->il", "ij,ik,jl->kl"])

@@ -28,6 +28,7 @@ def test_misuse_points_to_the_help(shell, words):
     assert "--help" in shell.error(*words)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("command", [None, *COMMANDS])
 def test_the_examples_in_the_help_run(shell, graph, command, monkeypatch):
     monkeypatch.setenv("SPARSEAUTO_CACHE_DIR", "cache")

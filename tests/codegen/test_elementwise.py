@@ -202,6 +202,7 @@ def test_only_what_is_called_is_defined():
     assert "_4" not in text
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("dtype", "lanes"), [("f", 4), ("d", 2)])
 def test_on_aarch64(tmp_path, dtype, lanes):
     if not (shutil.which("aarch64-linux-gnu-gcc") and shutil.which("qemu-aarch64")):

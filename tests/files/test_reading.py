@@ -213,6 +213,7 @@ def test_an_interrupt_while_threads_parse_ends_them(read, monkeypatch):
     assert set(threading.enumerate()) <= before
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("filler", ["\n", " \t\r\n", ",,,\n", "% a comment\n", "# A comment\n"])
 @pytest.mark.parametrize("has_compiler", [True, False])
 def test_work_and_memory_follow_the_entries(read, monkeypatch, filler, has_compiler):

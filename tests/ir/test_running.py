@@ -38,6 +38,7 @@ def test_every_schedule(number, piece):
     check(KERNELS[number], itertools.islice(every(KERNELS[number]), piece, None, PIECES))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("number", KERNELS)
 def test_a_sample_of_the_space(number):
     check(KERNELS[number], random_schedules(KERNELS[number].subscripts, KERNELS[number].formats, 6))
@@ -96,6 +97,7 @@ def test_a_fibre_that_is_missing_is_not_spread_out():
     check_einsum("ij,ij->", *operands, run=plan)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("number", KERNELS)
 def test_the_concrete_search_finds_legal_schedules(number):
     kernel = KERNELS[number]
@@ -103,6 +105,7 @@ def test_the_concrete_search_finds_legal_schedules(number):
         assert sa.Schedule.from_json(schedule.to_json()) == schedule
 
 
+@pytest.mark.thorough
 def test_the_concrete_search_reaches_tiles_of_a_fibre():
     shape, rng = (8, 20_000, 20_000), np.random.default_rng(0)
     coords = [rng.integers(0, extent, 20_000) for extent in shape]

@@ -81,6 +81,7 @@ def test_only_outputs_that_differ_are_refreshed():
     assert refreshed(before, printed) == page("in 3 ms\n", *printed[1:])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("page", [p for p in PAGES if examples_in(p.read_text())], ids=lambda page: page.name)
 def test_examples_print_what_is_shown(page, tmp_path, request):
     text = page.read_text()

@@ -38,11 +38,13 @@ def forms(found):
     return {schedule.brackets() for schedule in found.schedules}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("number", KERNELS)
 def test_the_published_schedules_survive(number):
     assert set(KERNELS[number].published) <= forms(survivors(number))
 
 
+@pytest.mark.thorough
 def test_2a_and_5b_win_at_run_time():
     sizes = {"i": 100_000, "j": 100_000, "k": 64, "l": 64, "m": 64, "nnz_B": 3_000_000}
     assert survivors(2).selector.select(sizes, HALF_CACHE).brackets() == KERNELS[2].published[0]
@@ -73,6 +75,7 @@ def test_the_default_rules_keep_rows_where_the_published_ones_keep_scalars():
     assert found.selector.select(sizes | {"k": 256, "l": 16}, found.rules.budget).brackets() == whole
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("expr", "formats"),
     [
@@ -113,6 +116,7 @@ def scales(low, high):
     return st.floats(0, 1).map(lambda x: low * (high / low) ** x)
 
 
+@pytest.mark.thorough
 @settings(max_examples=150, derandomize=True, deadline=None)
 @given(st.data(), st.sampled_from([4, 6]), scales(1, 1e9))
 def test_stage_3_never_drops_the_cheapest(data, number, capacity):
@@ -158,6 +162,7 @@ def test_each_dropped_schedule_has_a_verdict():
         found.why_dropped(start)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("number", "rules"), [(2, "published"), (5, "published"), (4, "default")])
 def test_a_survivor_is_selected_at_the_sizes_that_need_it(number, rules):
     found = survivors(number, rules)

@@ -25,6 +25,7 @@ def assert_like_numpy(schedules, subscripts):
         assert np.allclose(by_loops(schedule.root, operands), expected), str(schedule)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("number", [4, 7])
 def test_every_schedule_is_legal_distinct_and_right(number):
     kernel = KERNELS[number]
@@ -34,6 +35,7 @@ def test_every_schedule_is_legal_distinct_and_right(number):
     assert_like_numpy(schedules, kernel.subscripts)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("number", [1, 2, 3, 5, 6, 8])
 def test_a_sample_of_the_larger_spaces_is_right_and_is_rebuilt_by_directives(number):
     kernel, rng = KERNELS[number], random.Random(number)
@@ -50,6 +52,7 @@ def test_a_sample_of_the_larger_spaces_is_right_and_is_rebuilt_by_directives(num
         assert eval(schedule.directives()) == schedule
 
 
+@pytest.mark.thorough
 def test_the_space_is_what_the_directives_reach():
     """Cuts that take a lone operand only copy it, here, and the space leaves those out."""
 

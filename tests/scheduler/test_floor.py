@@ -124,6 +124,7 @@ def assert_sound(schedule, problem, heads):
     assert Schedule.from_json(schedule.to_json()) == schedule
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", seeds(12))
 def test_formulas_and_their_gradients_cost_what_their_entries_do(seed):
     text, modes = edge_formula(seed)
