@@ -27,7 +27,7 @@ NAMES = [
     *("BYTE_FROM_L3", "BYTE_FROM_MEMORY", "BYTE_FROM_PEER", "STREAMED", "WRITE_MISS", "SPLIT_MISS", "COPY"),
     *("SPARE", "ALLOCATION"),
 ]
-LEVEL, PULL = 0.3, 0.25  # the weights of a case's absolute time, and of a constant's old value
+LEVEL, PULL = 0.3, 0.08  # the weights of a case's absolute time, and of a constant's old value
 
 
 def measured(args):
@@ -68,7 +68,7 @@ def main():
         return np.concatenate([*within, PULL * logarithms])
 
     same = np.zeros(len(NAMES))
-    fitted = least_squares(residuals, same, loss="soft_l1", f_scale=0.15, max_nfev=3).x
+    fitted = least_squares(residuals, same, loss="soft_l1", f_scale=0.15, max_nfev=5).x
     for label, logarithms in (("before", same), ("after", fitted)):
         found = errors(cases, start, logarithms)
         spread = np.concatenate([error - error.mean() for error in found]).std()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
@@ -19,6 +19,17 @@ from sparseauto.runtime.support import support
 from sparseauto.storage import Level, Tensor
 
 Stored = tuple[str, Format]  # a tensor's name, and a format in which a kernel reads it
+
+
+class _OnPattern(NamedTuple):
+    """An output that lies on the first `depth` levels of the input `source`."""
+
+    name: str
+    format: Format
+    source: int
+    depth: int
+    block: tuple[Level, ...]
+    places: list[int]  # of its extents among the numbers of a call
 
 
 class NativeStep:
@@ -38,11 +49,18 @@ class NativeStep:
         # The arrays of a tensor that is being assembled follow the inputs, each by itself.
         self.own_parts = [part for part in parts if part.name in described.targets]
         self.inputs = list(dict.fromkeys((p.name, p.format) for p in parts if p not in self.own_parts))
-        self._sources = {
-            name: (target, self.inputs.index(described.owner(target)))
+        self._on_patterns = [
+            _OnPattern(
+                name,
+                target.format,
+                self.inputs.index(described.owner(target)),
+                len(keys(target)),
+                dense_levels(target),
+                [places[Extent(index)] for index in target.indices],
+            )
             for name, target in described.targets.items()
             if name in described.outputs and target.is_sparse and not is_assembled(target)
-        }
+        ]
         self.native = self.packed({})
 
     def __call__(
@@ -52,11 +70,9 @@ class NativeStep:
         made: dict[str, Any] = dict(
             zip(self.outputs, support().run(self.native, numbers, inputs, offer), strict=True)
         )
-        for name, (target, source) in self._sources.items():
-            levels = *inputs[source][0][: len(keys(target))], *dense_levels(target)
-            made[name] = Tensor.trusted(
-                self.extents(target.indices, numbers), target.format, levels, made[name]
-            )
+        for name, format, source, depth, block, places in self._on_patterns:
+            shape = tuple([numbers[place] for place in places])
+            made[name] = Tensor.trusted(shape, format, (*inputs[source][0][:depth], *block), made[name])
         return made
 
     def extents(self, indices: tuple[str, ...], numbers: tuple[int, ...]) -> tuple[int, ...]:
