@@ -6,10 +6,12 @@ import warnings
 
 import numpy as np
 import scipy.sparse as sp
+import scipy.sparse.linalg as sla
 
 import sparseauto as sa
 
 N, M, K = 23, 19, 3
+MODULES = {"np": np, "sp": sp, "sla": sla}
 
 
 def outcome(function, arguments):
@@ -111,7 +113,8 @@ EXPRESSIONS = [
         "{a}.astype(float)",
     ],
     *["np.sort({d})", "{a} if {d}.sum() > 40 else {b}", "{s}.nnz * {d}", "{d} / len({d})", "{d}[::-1]"],
-    *["{s}.multiply(1 / {s}.sum(axis=1).reshape(-1, 1))"],
+    *["{s}.multiply(1 / {s}.sum(axis=1).reshape(-1, 1))", "sla.norm({s})", "sla.norm({s}, axis=0)"],
+    *["{s} + sp.eye_array({s}.shape[0])", "sp.diags({d}) - {s}", "{s} - sp.diags_array({d})"],
 ]
 STATEMENTS = [
     "{d} += {e}",
@@ -152,7 +155,7 @@ def random_function(seed):
             made += [name] * (name in values)
     returned = sorted({*made[-1:], *choose.choices(made or ["x"], k=choose.randrange(3))}) or ["x"]
     source = "\n    ".join([f"def function({', '.join(given)}):", *lines, f"return {', '.join(returned)}"])
-    scope = {"np": np, "sp": sp}
+    scope = dict(MODULES)
     exec(source, scope)
     return source, scope["function"], list(given.values()), 2e-4 if dtype == np.float32 else 1e-9
 
@@ -162,7 +165,7 @@ def _after(line, values, name):
     values = copy.deepcopy(values)
     try:
         with warnings.catch_warnings(action="ignore"):
-            exec(line, {"np": np, "sp": sp}, values)
+            exec(line, dict(MODULES), values)
         made = values.get(name, values["x"])
         return values if made.dtype != object and made.ndim < 3 and np.prod(made.shape) < 1000 else None
     except Exception:

@@ -10,13 +10,8 @@ import torch
 from sparseauto.pyg.adjacency import EdgeList, Transposed
 from sparseauto.pyg.coverage import NotCovered, reduction_of
 from sparseauto.pyg.graphs import Graph
-from sparseauto.torch.autograd import contract
-from sparseauto.torch.derivatives import Derived
-from sparseauto.torch.invocation import Invocation, Settings
-from sparseauto.torch.patterns import Sparse
+from sparseauto.pyg.program import Program, compute
 from sparseauto.torch.views import computed_in, numpy_dtype
-
-_SETTINGS = Settings("dense")
 
 # PyTorch's scatter_reduce shares a gradient evenly among the messages that tie, and counts the zero that
 # it started from as one of them.
@@ -26,19 +21,6 @@ _TIES = """
 """
 
 
-def compute(program: str, dtype: torch.dtype, *operands: Any) -> torch.Tensor:
-    """Return the dense result of a program, in `dtype`. Operands come in the order of their first mention."""
-    computed, values = computed_in(dtype), []
-    structures: list[Any] = []
-    for operand in operands:
-        x = operand.matrix(computed) if type(operand) is Graph else operand
-        structure, x = (None, x) if isinstance(x, torch.Tensor) else x if type(x) is Sparse else (x, None)
-        structures.append(structure)
-        values.append(x if x is None or x.dtype == computed else x.to(computed))
-    [result], _ = contract(Invocation(Derived(program, program), tuple(structures), _SETTINGS), values)
-    return result.to(dtype) if result.dtype == computed != dtype else result
-
-
 def messages_of(layer: Any, edges: EdgeList | Transposed) -> Graph:
     """Return the graph of a layer whose message is the source's features, which an `adj_t` weighs."""
     if isinstance(edges, Transposed) and not layer.fuse:
@@ -46,20 +28,21 @@ def messages_of(layer: Any, edges: EdgeList | Transposed) -> Graph:
     return edges.weighted(None)
 
 
-def aggregate(layer: Any, graph: Graph, x: torch.Tensor) -> torch.Tensor:
-    """Return for each node the layer's reduction of the rows of `x` that it receives."""
+def aggregated(program: Program, layer: Any, graph: Graph, x: torch.Tensor, column: str) -> str:
+    """Return a product for the layer's reduction of the rows of `x` that node `i` receives."""
     reduction = reduction_of(layer)
+    if reduction in ("max", "min"):
+        extreme = _Extreme.apply if graph.weights is None else _first_extreme
+        return f"{program.operand(extreme(x, graph, reduction))}(i,{column})"
+    program.constants["G"] = graph
+    total = f"G(i,j) * {program.operand(x)}(j,{column})"
     if reduction == "sum":
-        return compute("Y(i,f) = G(i,j) * X(j,f)", x.dtype, graph, x)
-    if reduction == "mean":
-        dtype = numpy_dtype(computed_in(x.dtype))
-        shares = graph.derived(
-            ("mean", dtype), lambda: torch.from_numpy(1 / np.maximum(graph.degrees, 1, dtype=dtype))
-        )
-        return compute("Y(i,f) = s(i) * G(i,j) * X(j,f)", x.dtype, shares, graph, x)
-    if graph.weights is None:
-        return _Extreme.apply(x, graph, reduction)
-    return _first_extreme(x, graph, reduction)
+        return total
+    dtype = numpy_dtype(computed_in(x.dtype))
+    program.constants["s"] = graph.derived(
+        ("mean", dtype), lambda: torch.from_numpy(1 / np.maximum(graph.degrees, 1, dtype=dtype))
+    )
+    return f"s(i) * {total}"
 
 
 class _Extreme(torch.autograd.Function):

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import torch
 
 from sparseauto.formats import Format
 from sparseauto.pyg.adjacency import NO_LOOPS, Transposed, adjacency, source_and_target
-from sparseauto.pyg.aggregation import compute
 from sparseauto.pyg.coverage import NotCovered, require_features
 from sparseauto.pyg.graphs import Graph, Loops
+from sparseauto.pyg.program import Program
 from sparseauto.torch.patterns import DENSE_LEVEL, Sparse
 
 _BY_HEAD = Format("dsd")
@@ -30,17 +29,17 @@ def gat(
     if return_attention_weights:
         raise NotCovered("return_attention_weights")
     source, target, graph = _inputs(layer, x, edge_index, size, layer.add_self_loops)
-    residual = None if layer.res is None or target is None else layer.res(target)
-    V = _by_head(layer, (layer.lin or layer.lin_src)(source))
-    if target is None:
-        steps, score, operands = "t(j,h) = V(j,h,k) * a(h,k)", "t(j,h)", [V, layer.att_src[0]]
-    else:
-        is_shared = layer.lin is not None and isinstance(x, torch.Tensor)
-        steps = f"t(j,h) = V(j,h,k) * a(h,k); s(i,h) = {'V' if is_shared else 'U'}(i,h,k) * b(h,k)"
-        U = [] if is_shared else [_by_head(layer, (layer.lin or layer.lin_dst)(target))]
-        score, operands = "s(i,h) + t(j,h)", [V, layer.att_src[0], *U, layer.att_dst[0]]
+    program, heads = Program(G=graph), layer.heads
+    residual = "" if target is None else _term(program, layer, layer.res, target)
+    V = U = program.mapped(layer.lin or layer.lin_src, source, "j", "h,f", heads)
+    score = program.define("j,h", f"{V}(j,h,k) * {program.operand(layer.att_src.squeeze(0))}(h,k)") + "(j,h)"
+    if target is not None:
+        if layer.lin is None or not isinstance(x, torch.Tensor):
+            U = program.mapped(layer.lin or layer.lin_dst, target, "i", "h,f", heads)
+        own = program.define("i,h", f"{U}(i,h,k) * {program.operand(layer.att_dst.squeeze(0))}(h,k)")
+        score = f"{own}(i,h) + {score}"
     score = f"leaky_relu({score}, {float(layer.negative_slope)!r})"
-    return _with_residual(layer, _attend(layer, f"{steps}; ", score, *operands, graph), residual)
+    return _attend(program, layer, score, V, residual + program.bias(layer.bias, *_outputs(layer)))
 
 
 def gatv2(
@@ -50,11 +49,14 @@ def gatv2(
     if return_attention_weights or edge_attr is not None:
         raise NotCovered("return_attention_weights" if return_attention_weights else "edge_attr")
     source, target, graph = _inputs(layer, x, edge_index, None, layer.add_self_loops, needs_target=True)
-    residual = None if layer.res is None else layer.res(target)
-    V = _by_head(layer, layer.lin_l(source))
-    U = V if layer.share_weights and isinstance(x, torch.Tensor) else _by_head(layer, layer.lin_r(target))
-    score = f"sum(k, a(h,k) * leaky_relu(U(i,h,k) + V(j,h,k), {float(layer.negative_slope)!r}))"
-    return _with_residual(layer, _attend(layer, "", score, graph, layer.att[0], U, V), residual)
+    program, heads = Program(G=graph), layer.heads
+    residual = _term(program, layer, layer.res, target)
+    V = U = program.mapped(layer.lin_l, source, "j", "h,f", heads)
+    if not (layer.share_weights and isinstance(x, torch.Tensor)):
+        U = program.mapped(layer.lin_r, target, "i", "h,f", heads)
+    joint = f"leaky_relu({U}(i,h,k) + {V}(j,h,k), {float(layer.negative_slope)!r})"
+    score = f"sum(k, {program.operand(layer.att.squeeze(0))}(h,k) * {joint})"
+    return _attend(program, layer, score, V, residual + program.bias(layer.bias, *_outputs(layer)))
 
 
 def transformer(
@@ -64,14 +66,15 @@ def transformer(
     if return_attention_weights is not None or edge_attr is not None:
         raise NotCovered("return_attention_weights" if edge_attr is None else "edge_attr")
     source, target, graph = _inputs(layer, x, edge_index, None, False, needs_target=True)
-    Q = _by_head(layer, layer.lin_query(target))
-    K, V = _by_head(layer, layer.lin_key(source)), _by_head(layer, layer.lin_value(source))
-    out = _attend(layer, "", f"{layer.out_channels**-0.5!r} * sum(k, Q(i,h,k) * K(j,h,k))", graph, Q, K, V)
-    if not layer.root_weight:
-        return out
-    skip = layer.lin_skip(target)
-    if layer.lin_beta is None:
-        return out + skip
+    program, heads = Program(G=graph), layer.heads
+    Q = program.mapped(layer.lin_query, target, "i", "h,k", heads)
+    K = program.mapped(layer.lin_key, source, "j", "h,k", heads)
+    V = program.mapped(layer.lin_value, source, "j", "h,f", heads)
+    score = f"{layer.out_channels**-0.5!r} * sum(k, {Q}(i,h,k) * {K}(j,h,k))"
+    if not layer.root_weight or layer.lin_beta is None:
+        term = _term(program, layer, layer.lin_skip, target) if layer.root_weight else ""
+        return _attend(program, layer, score, V, term)
+    out, skip = _attend(program, layer, score, V, ""), layer.lin_skip(target)
     beta = layer.lin_beta(torch.cat([out, skip, out - skip], dim=-1)).sigmoid()
     return beta * skip + (1 - beta) * out
 
@@ -89,21 +92,28 @@ def _inputs(
     return source, target, edges.graph(Loops(True, min(edges.shape)) if has_loops else NO_LOOPS)
 
 
-def _by_head(layer: Any, x: torch.Tensor) -> torch.Tensor:
-    return x.view(len(x), layer.heads, layer.out_channels)
+def _outputs(layer: Any) -> tuple[str, int | None]:
+    """Return the indices of a row of the layer's result, and the number of heads if they stay apart."""
+    return ("h,f", layer.heads) if layer.concat else ("f", None)
 
 
-def _attend(layer: Any, steps: str, score: str, *operands: Any) -> torch.Tensor:
-    """Return the rows of V averaged by a softmax of `score` over each node's messages, heads joined."""
-    graph = next(x for x in operands if isinstance(x, Graph))
-    dtype = reduce(torch.promote_types, [x.dtype for x in operands if x is not graph])
+def _term(program: Program, layer: Any, linear: Any, target: torch.Tensor) -> str:
+    """Return the text that adds `linear(target)` to the layer's result, if there is such a map."""
+    outputs, heads = _outputs(layer)
+    return "" if linear is None else f" + {program.mapped(linear, target, 'i', outputs, heads)}(i,{outputs})"
+
+
+def _attend(program: Program, layer: Any, score: str, values: str, terms: str) -> torch.Tensor:
+    """Return the rows of `values` averaged by a softmax of `score` over each node's messages, and `terms`."""
+    graph = program.constants["G"]
     if graph.has_duplicates:  # An entry weighs as much as all the messages that it stands for.
         score = f"{score} + log(G(i,j))"
-    program = f"{steps}Y(i,h,f) = softmax(j in G(i,j), {score}) * V(j,h,f)"
+    average = f"softmax(j in G(i,j), {score}) * {values}(j,h,f)"
     if layer.training and layer.dropout:
-        program, operands = f"{program} * M(i,j,h)", (*operands, _dropout(layer, graph))
-    out = compute(program, dtype, *operands)
-    return out.flatten(1) if layer.concat else out.mean(dim=1)
+        program.constants["M"], average = _dropout(layer, graph), f"{average} * M(i,j,h)"
+    if layer.concat:
+        return program.run("i,h,f", average + terms).flatten(1)
+    return program.run("i,f", f"{program.define('i,h,f', average)}(i,h,f) / {layer.heads}{terms}")
 
 
 def _dropout(layer: Any, graph: Graph) -> Sparse:
@@ -116,8 +126,3 @@ def _dropout(layer: Any, graph: Graph) -> Sparse:
     shape, levels = (*own.shape, layer.heads), (*own.levels, DENSE_LEVEL)
     pattern = replace(own, shape=shape, format=_BY_HEAD, levels=levels, nnz=factors.numel(), dense_dim=1)
     return Sparse(pattern, factors.view(-1))
-
-
-def _with_residual(layer: Any, out: torch.Tensor, residual: torch.Tensor | None) -> torch.Tensor:
-    out = out if residual is None else out + residual
-    return out if layer.bias is None else out + layer.bias

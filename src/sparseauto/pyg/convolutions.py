@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.modules import module as module_state
 from torch_geometric import nn
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
 from sparseauto.errors import Error
 from sparseauto.pyg.adjacency import EdgeList, adjacency, source_and_target
-from sparseauto.pyg.aggregation import aggregate, compute, messages_of
+from sparseauto.pyg.aggregation import aggregated, messages_of
 from sparseauto.pyg.coverage import NotCovered, reduction_of, require_features
 from sparseauto.pyg.graphs import Graph
+from sparseauto.pyg.program import Program, compute, is_plain, is_small, is_unobserved
 from sparseauto.storage import Tensor, tensor
 from sparseauto.torch.changes import remembered
 from sparseauto.torch.views import computed_in, numpy_dtype, view
+
+_MOST_STEPS = 7  # of a network that joins its layer's program; more take long to schedule
 
 
 def gcn(layer: Any, x: Any, edge_index: Any, edge_weight: Any = None) -> torch.Tensor:
@@ -31,21 +33,22 @@ def gcn(layer: Any, x: Any, edge_index: Any, edge_weight: Any = None) -> torch.T
         raise NotCovered("a CSC adj_t")
     has_loops = layer.add_self_loops and not is_normalised
     graph = edges.weighted(edge_weight, (2.0 if layer.improved else 1.0) if has_loops else None)
+    program, messages = Program(G=graph), "G(i,j)"
     # The weights, given or made by normalising, can be wider than what autocast makes of the features.
-    least = x.dtype if edge_weight is None or not isinstance(edges, EdgeList) else edge_weight.dtype
-
-    def propagate(h: torch.Tensor) -> torch.Tensor:
-        dtype = torch.promote_types(h.dtype, least)
-        if is_normalised:
-            return compute("Y(i,f) = G(i,j) * X(j,f)", dtype, graph, h)
-        scale = graph.derived(("scale", dtype), lambda: _inverse_root_degrees(graph, computed_in(dtype)))
-        return compute("Y(i,f) = s(i) * G(i,j) * s(j) * X(j,f)", dtype, scale, graph, h)
-
-    is_quicker_first = _commutes(layer.lin, x) and least == x.dtype and _costs_less(x, layer.lin)
-    if is_quicker_first:
-        return torch.nn.functional.linear(propagate(x), layer.lin.weight, layer.bias)
-    out = propagate(layer.lin(x))
-    return out if layer.bias is None else out + layer.bias
+    program.dtype = x.dtype if edge_weight is None or not isinstance(edges, EdgeList) else edge_weight.dtype
+    if not is_normalised:
+        dtype = computed_in(torch.promote_types(program.dtype, x.dtype))
+        program.constants["s"] = graph.derived(("scale", dtype), lambda: _inverse_root_degrees(graph, dtype))
+        messages = "s(i) * G(i,j) * s(j)"
+    linear = layer.lin
+    if is_small(linear, x):
+        value = program.affine(linear, f"{messages} * {program.operand(x)}(j,k)", "k")
+    elif is_plain(linear, x) and program.dtype == x.dtype and _costs_less(x, linear):
+        summed = program.run("i,k", f"{messages} * {program.operand(x)}(j,k)")
+        return torch.nn.functional.linear(summed, linear.weight, layer.bias)
+    else:
+        value = f"{messages} * {program.operand(linear(x))}(j,l)"
+    return program.run("i,l", value + program.bias(layer.bias))
 
 
 def _cached_edges(layer: Any, x: torch.Tensor, edge_index: Any, edge_weight: Any) -> Any:
@@ -63,21 +66,6 @@ def _inverse_root_degrees(graph: Graph, dtype: torch.dtype) -> torch.Tensor:
     else:
         scale = compute("d(i) = G(i,j)", dtype, graph).rsqrt()
     return scale.masked_fill(scale == torch.inf, 0)
-
-
-def _commutes(linear: Any, x: torch.Tensor) -> bool:
-    """Return whether nobody could tell if `linear` were applied on the other side of a sum of messages."""
-    hooks = (
-        *(
-            linear._forward_hooks,
-            linear._forward_pre_hooks,
-            linear._backward_hooks,
-            linear._backward_pre_hooks,
-        ),
-        *(module_state._global_forward_hooks, module_state._global_forward_pre_hooks),
-    )
-    is_plain = type(linear) is nn.Linear and not any(hooks) and "forward" not in vars(linear)
-    return is_plain and x.layout == torch.strided and not torch.is_autocast_enabled("cpu")
 
 
 def _costs_less(x: torch.Tensor, linear: Any) -> bool:
@@ -104,26 +92,58 @@ def sage(layer: Any, x: Any, edge_index: Any, size: Any = None) -> torch.Tensor:
     source, target, graph = _bipartite(layer, x, edge_index, size)
     if layer.project and hasattr(layer, "lin"):
         source = layer.lin(source).relu()
-    linear = layer.lin_l
+    program, linear = Program(), layer.lin_l
     is_linear = reduction_of(layer) in ("sum", "mean") and len(source) <= graph.pattern.shape[0]
-    if is_linear and _commutes(linear, source) and not _costs_less(source, linear):
-        out = aggregate(layer, graph, source @ linear.weight.t())
-        out = out if linear.bias is None else out + linear.bias
+    if is_small(linear, source):
+        value = program.affine(linear, aggregated(program, layer, graph, source, "k"), "k")
+    elif is_linear and is_plain(linear, source) and not _costs_less(source, linear):
+        value = aggregated(program, layer, graph, source @ linear.weight.t(), "l") + program.bias(linear.bias)
     else:
-        out = linear(aggregate(layer, graph, source))
+        first = Program()
+        reduced = first.run("i,k", aggregated(first, layer, graph, source, "k"))
+        value = f"{program.operand(linear(reduced))}(i,l)"
     if layer.root_weight and target is not None:
-        out = out + layer.lin_r(target)
+        value += f" + {program.mapped(layer.lin_r, target, 'i', 'l')}(i,l)"
+    out = program.run("i,l", value)
     return torch.nn.functional.normalize(out, dim=-1) if layer.normalize else out
 
 
 def gin(layer: Any, x: Any, edge_index: Any, size: Any = None) -> torch.Tensor:
     """Compute `GINConv.forward`."""
     source, target, graph = _bipartite(layer, x, edge_index, size)
-    if target is source and reduction_of(layer) == "sum" and layer.eps.dtype == source.dtype:
-        formula = "Y(i,f) = G(i,j) * X(j,f) + (1 + e) * X(i,f)"
-        return layer.nn(compute(formula, source.dtype, graph, source, layer.eps.reshape(())))
-    out = aggregate(layer, graph, source)
-    return layer.nn(out if target is None else out + (1 + layer.eps) * target)
+    if target is not None and (target.layout != torch.strided or target.shape[1] != source.shape[1]):
+        raise NotCovered("target features that are sparse, or not as wide as the sources'")
+    program, column = Program(), "k"
+    value = aggregated(program, layer, graph, source, column)
+    if target is not None:
+        value += f" + (1 + {program.operand(layer.eps.view(()))}) * {program.operand(target)}(i,k)"
+    steps = _perceptron(layer.nn, source) if program.dtype == source.dtype else None
+    for number, step in enumerate(steps or ()):
+        value = f"{program.define(f'i,{column}', value)}(i,{column})"
+        if type(step) is torch.nn.ReLU:
+            value = f"relu({value})"
+        else:
+            value, column = program.affine(step, value, column, f"l{number}"), f"l{number}"
+    out = program.run(f"i,{column}", value)
+    return out if steps else layer.nn(out)
+
+
+def _perceptron(network: Any, x: torch.Tensor) -> list[Any] | None:
+    """Return the modules that `network` applies to `x` in turn, if all are ReLUs or small linear maps."""
+    if type(network) is nn.MLP and network.plain_last and not (network.training and any(network.dropout)):
+        hidden = zip(network.lins, network.norms, strict=False)
+        steps = [*(step for pair in hidden for step in (*pair, network.act)), network.lins[-1]]
+    else:
+        steps = list(network) if type(network) is torch.nn.Sequential else [network]
+    if not all(isinstance(part, torch.nn.Module) and is_unobserved(part) for part in (network, *steps)):
+        return None
+    steps = [step for step in steps if type(step) is not torch.nn.Identity]
+    for step in steps:
+        if type(step) is not torch.nn.ReLU:
+            if not is_small(step, x):
+                return None
+            x = step.weight.t()  # as wide as the next step's input
+    return steps if len(steps) <= _MOST_STEPS else None
 
 
 def rgcn(layer: Any, x: Any, edge_index: Any, edge_type: Any = None) -> torch.Tensor:

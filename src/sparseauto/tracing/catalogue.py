@@ -169,7 +169,16 @@ _OPERATIONS = {
 
 def operation_for(function: Any) -> Operation | None:
     """Return the operation that a call of `function` performs, if it has a formula."""
-    return _ufunc(function) if type(function) is np.ufunc else _OPERATIONS.get(function)
+    if type(function) is np.ufunc:
+        return _ufunc(function)
+    if function is getattr(sys.modules.get("scipy.sparse.linalg"), "norm", None):  # slow to import
+        return _sparse_norm(function)
+    return _OPERATIONS.get(function)
+
+
+@lru_cache(1)
+def _sparse_norm(function: Any) -> Operation:
+    return Operation("norm", function, tr.norm)
 
 
 @lru_cache(256)

@@ -60,10 +60,13 @@ class Jitted(hooks.Traceable, Generic[P, R]):
             return self.function(*arguments, **keywords)  # type: ignore[no-any-return]
         trace = Trace(self._package, Journal({}, is_strict=True) if self.is_strict else None)
         result: R = self._traced(trace, arguments, keywords)
-        if not trace.programs and not self.is_strict:
+        if trace.gain <= 0 and not self.is_strict:
             values: tuple[Any, ...] = (*arguments, *keywords.values())
             shapes = [x.shape for x in values if type(x) in ARRAY_CLASSES]
-            if trace.rounds > _LONG_LOOP or max(sum(shapes, ()), default=math.inf) <= _SMALL_EXTENT:
+            largest = max(sum(shapes, ()), default=math.inf)
+            # A branch that was not taken this time may hold a product that must never be built.
+            is_typical = not trace.may_branch and largest < math.inf
+            if is_typical or largest <= _SMALL_EXTENT or trace.rounds > _LONG_LOOP:
                 if len(self._untraced) >= _SHAPES_KEPT:
                     self._untraced.clear()
                 self._untraced[_shapes(arguments, keywords)] = _UNTRACED_CALLS

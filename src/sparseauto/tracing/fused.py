@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from sparseauto.api.binding import parsed
 from sparseauto.api.contract import evaluate
 from sparseauto.tracing import savings
 from sparseauto.tracing.forms import DENSE_CLASSES, Form, Sort
@@ -43,9 +44,10 @@ class FusedProgram:
         self._made = [vertices[position].operation for position in self.results]
         self._readers = [_reader(form, group.dtype) for form in self.forms]
         self._patterns = [self._pattern(position) for position in self.results]
-        self.objection = savings.objection(self.operations, self.forms, self._made, group.dtype)
+        self.gain = savings.gain(self.operations, self.forms, self._made, group.dtype)
+        self.objection = savings.objection(self.operations, self.gain)
         # Only then can an infinity meet a zero that SciPy would not have stored.
-        self.may_spread_nan = any(
+        self._may_spread_nan = group.dtype.kind in "fc" and any(
             form.sort is Sort.DIAGONAL
             or (form.sort is Sort.SPARSE and self._base(argument, "ab")[0] in self._members)
             for position in group.members
@@ -53,20 +55,32 @@ class FusedProgram:
                 vertices[position].operation.arguments, vertices[position].arguments, strict=True
             )
         )
+        names = parsed(self.text, None).operands if "identity" in self.text else ()
+        self._identities = [(n, int(x[8:])) for n, x in enumerate(names) if x.startswith("identity")]
 
-    def __call__(self, values: Sequence[Any]) -> list[Any]:
-        """Run the program, and return what NumPy and SciPy would have returned."""
+    def __call__(self, values: Sequence[Any], is_careful: bool) -> list[Any] | None:
+        """Run the program, and return what NumPy and SciPy would have returned.
+
+        Unless the program `is_careful`, return None if a result has a NaN that theirs might not have.
+        """
         operands = [read(x) if read else x for x, read in zip(values, self._readers, strict=True)]
+        for place, extent in self._identities:
+            operands.insert(place, _identity(extent, self._dtype))
         made = evaluate(self.text, *operands, dtype=self._dtype)
+        made = made if type(made) is tuple else (made,)
         results = []
-        for x, operation, pattern in zip(
-            made if len(self._made) > 1 else [made], self._made, self._patterns, strict=True
-        ):
-            form = operation.result
+        for x, operation, pattern in zip(made, self._made, self._patterns, strict=True):
+            form, least = operation.result, None
+            if self._may_spread_nan and not is_careful:
+                numbers = x.data if form.sort is Sort.SPARSE else x
+                least = numbers.min(initial=1)
+                if least != least:
+                    return None
             if form.sort is not Sort.SPARSE:
                 results.append(_dense_result(x, form))
             elif pattern is None:
-                results.append(_sparse_result(x, form, drops_zeros=operation.formula.source is None))
+                may_have_zeros = least is None or not least.real > 0
+                results.append(_sparse_result(x, form, may_have_zeros and operation.formula.source is None))
             else:
                 results.append(_in_order_of(values[pattern.operand], pattern.is_transposed, x, form))
         return results
@@ -81,7 +95,9 @@ class FusedProgram:
         ]
         over = ", ".join(name for label, name in names.items() if label not in formula.result)
         target = self._mention(position, operation.result, [names[label] for label in formula.result])
-        return f"{target} = {formula.text.format(*mentions, over=over)}"
+        indices = ",".join(names[label] for label in formula.result)
+        identity = f"identity{operation.extents.get('a')}({indices})"
+        return f"{target} = {formula.text.format(*mentions, over=over, identity=identity)}"
 
     def _index_names(self, first: str, extents: Any) -> dict[str, str]:
         """Name the labels of one statement, so that a name has the same extent in every statement."""
@@ -140,6 +156,11 @@ def _reader(form: Form, dtype: np.dtype[Any]) -> Callable[[Any], Any] | None:
     return (lambda x: np.asarray(x).squeeze()) if 1 in form.shape or form.cls is not np.ndarray else None
 
 
+@lru_cache(2)
+def _identity(extent: int, dtype: np.dtype[Any]) -> Any:
+    return sp.eye_array(extent, dtype=dtype, format="csr")
+
+
 def _dense_result(x: Any, form: Form) -> Any:
     array = np.asarray(x, form.dtype, order="C")
     if array.shape != form.shape:
@@ -154,7 +175,7 @@ def _dense_result(x: Any, form: Form) -> Any:
 def _sparse_result(x: Any, form: Form, drops_zeros: bool) -> Any:
     x = x if x.format == "csr" else sp.csr_array(x)
     x.data = x.data.astype(form.dtype, copy=False)
-    if drops_zeros and not x.data.all():
+    if drops_zeros and (x.data == 0).any():
         x.eliminate_zeros()
     x = x.T if form.major else x
     return x if type(x) is form.cls else form.cls(x)

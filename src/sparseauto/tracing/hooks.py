@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparseauto.tracing import catalogue
+from sparseauto.tracing.bytecode import decode
 from sparseauto.tracing.catalogue import Operation
 from sparseauto.tracing.effects import INERT, is_users, runs_code
 from sparseauto.tracing.forms import ARRAY_CLASSES, NUMBER_CLASSES, SPARSE_CLASSES, Sort, sample
@@ -221,7 +222,8 @@ def _readable(values: Values) -> Values:
 def _entered(function: FunctionType, values: Values, keywords: tuple[str, ...], trace: Trace) -> Call:
     """Return a call of the instrumented copy of `function`."""
     original = function.__code__
-    code, lets_arguments_out = _instrumented(original, original.co_filename)
+    code, lets_arguments_out, has_branches = _instrumented(original, original.co_filename)
+    trace.may_branch |= has_branches
     copy = FunctionType(
         code, function.__globals__, function.__name__, function.__defaults__, function.__closure__
     )
@@ -230,11 +232,12 @@ def _entered(function: FunctionType, values: Values, keywords: tuple[str, ...], 
 
 
 @lru_cache(1024)
-def _instrumented(code: CodeType, filename: str) -> tuple[CodeType, bool]:
-    """Instrument `code`, and tell whether it puts arguments in a tuple, a dict or a closure."""
+def _instrumented(code: CodeType, filename: str) -> tuple[CodeType, bool, bool]:
+    """Instrument `code`. Tell whether it puts arguments in a tuple, dict or closure, and whether it jumps."""
     arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     is_variadic = code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)
-    return instrumented(code, _HOOKS), bool(is_variadic or set(arguments) & set(code.co_cellvars))
+    lets_arguments_out = bool(is_variadic or set(arguments) & set(code.co_cellvars))
+    return instrumented(code, _HOOKS), lets_arguments_out, any(x.target is not None for x in decode(code))
 
 
 def _split(function: Any, values: Values, keywords: tuple[str, ...]) -> Call:

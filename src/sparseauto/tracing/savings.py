@@ -14,19 +14,25 @@ from sparseauto.tracing.operations import Translated
 from sparseauto.tracing.translation import Role
 
 LEAST_WORK = 5_000  # iterations; less is not worth a compilation
+TRACING = 12_000  # for each operation, whether or not it joins a program
 _CALL = 25_000
 _SPARSE_OBJECT = 30_000  # SciPy's constructor, with its checks
 _DENSE_PASS = 0.6  # for each element
 
 
-def objection(
+def gain(
     operations: Sequence[Translated], operands: Sequence[Form], results: Sequence[Translated], dtype: Any
-) -> str | None:
+) -> float:
+    """Return the time that a program saves, which is negative if it is the slower way."""
+    cost = _CALL + sum(_reading(form, dtype) for form in operands) + sum(map(_writing, results))
+    return sum(map(_saved, operations)) - cost
+
+
+def objection(operations: Sequence[Translated], gain: float) -> str | None:
     """Return why a program should not run, or None if it should."""
     if sum(map(_iterations, operations)) < LEAST_WORK:
         return "the arrays are too small"
-    cost = _CALL + sum(_reading(form, dtype) for form in operands) + sum(map(_writing, results))
-    return None if sum(map(_saved, operations)) > cost else "there is too little to fuse"
+    return None if gain > 0 else "there is too little to fuse"
 
 
 def _iterations(operation: Translated) -> float:

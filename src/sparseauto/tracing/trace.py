@@ -16,6 +16,7 @@ from sparseauto.tracing.fused import FusedProgram
 from sparseauto.tracing.grouping import Vertex, grouped
 from sparseauto.tracing.journal import Journal
 from sparseauto.tracing.operations import Translated, translated
+from sparseauto.tracing.savings import TRACING
 from sparseauto.tracing.translation import Role
 
 _MOST_WAITING = 48  # operations; it bounds the time that a program takes to compile
@@ -68,7 +69,9 @@ class Trace:
         self.package = package  # whose functions are traced wherever it is installed
         self.journal = journal
         self.waiting: list[weakref.ref[Pending]] = []
-        self.programs = self.rounds = 0  # run so far, of programs and of loops
+        self.gain = 0.0  # the nanoseconds that programs have saved, less those that tracing has cost
+        self.rounds = 0  # of loops
+        self.may_branch = False  # whether another call could take another way through the code
         self._is_quiet: bool | None = None
         self._copies: dict[int, Any] = {}  # by id: the arrays that only postponed operations know
 
@@ -76,6 +79,7 @@ class Trace:
         self, operation: Operation, values: Sequence[Any], keywords: tuple[str, ...] = ()
     ) -> Pending | str:
         """Put an operation off, or return the reason why it must run now."""
+        self.gain -= TRACING
         if operation.translate is None:
             return "it has no formula"
         if self._is_quiet is None:
@@ -199,19 +203,19 @@ class Trace:
     ) -> bool:
         """Deliver a program's results, and return False if they must be computed more carefully."""
         values = [x.computed() if type(x) is Deferred else x for x in operands]
-        made: Sequence[Any] = ()
+        made: Sequence[Any] | None = None
         objection = program.objection
         if objection is None:
             try:
-                made = program(values)
+                made = program(values, is_careful)
             except Error as error:
                 objection = f"the compiler refused it ({str(error).splitlines()[0]})"
         if self.journal:
             self.journal.ran(program, values, objection)
         if objection is not None:
             return True
-        self.programs += 1
-        if program.may_spread_nan and not is_careful and any(map(_has_nan, made)):
+        self.gain += program.gain
+        if made is None:
             return False
         for deferred, value in zip(results, made, strict=True):
             deferred.deliver(value)
@@ -262,11 +266,3 @@ def _programs(
     vertices = [Vertex(*vertex) for vertex in structure]
     groups, left = grouped(vertices, wanted, is_careful)
     return [FusedProgram(vertices, group) for group in groups], left
-
-
-def _has_nan(x: Any) -> bool:
-    numbers = x.data if type(x) in SPARSE_CLASSES else x
-    if not numbers.size or numbers.dtype.kind not in "fc":
-        return False
-    least = numbers.min()
-    return bool(least != least)

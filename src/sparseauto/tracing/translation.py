@@ -42,7 +42,11 @@ class Role(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Formula:
-    """`text` has `{0}` for the first argument and `{over}` for the indices that a reduction binds."""
+    """One operation in index notation.
+
+    `text` has `{0}` for the first argument, `{over}` for the indices that a reduction binds, and `{identity}`
+    for a sparse identity matrix.
+    """
 
     role: Role
     text: str
@@ -75,6 +79,10 @@ def negative(x: Form) -> Formula:
 
 
 def addition(symbol: str, x: Form, y: Form) -> Formula:
+    if {x.sort, y.sort} == {Sort.SPARSE, Sort.DIAGONAL} and x.shape == y.shape:
+        if x.sort is Sort.SPARSE:
+            return Formula(Role.MAP, f"{{0}} {symbol} {{1}} * {{identity}}", ("ab", "a"), "ab", Sort.SPARSE)
+        return Formula(Role.MAP, f"{{0}} * {{identity}} {symbol} {{1}}", ("a", "ab"), "ab", Sort.SPARSE)
     _require(all(map(_is_plain, (x, y))), "it adds a diagonal matrix or a sparse vector")
     labels, result = _broadcast((x, y))
     sparse = [operand.sort is Sort.SPARSE for operand in (x, y)]
@@ -213,6 +221,7 @@ def norm(x: Form, ord: Form | None = None, axis: Form | None = None, keepdims: A
     _require(
         ord is None or ord.value in (None, "fro") or (ord.value == 2 and is_of_vectors), "it is not Euclidean"
     )
+    _require_canonical(x)
     return reduction("norm", x, axis)
 
 
