@@ -54,8 +54,11 @@ def matrices(rows, folder):
     for size in (2, 4):
         yield f"BSR {size}x{size}", sp.kron(graph(rows // size, 4), np.ones((size, size)), "bsr")
     yield "DIA", sp.diags_array([-1.0, -1, 5, -1, -1], offsets=[-side, -1, 0, 1, side], shape=(rows, rows))
+    offsets = [1 - rows, -side, -1, 0, 1, side, rows - 1]
+    yield "DIA, periodic", sp.diags_array([-1.0] * 7, offsets=offsets, shape=(rows, rows))
     if rows <= 10_000:
         yield "LIL", coo.tolil()
+        yield "DOK", graph(rows, 1).todok()
 
 
 def timed(run, *arguments):
@@ -68,10 +71,11 @@ def on_fresh_objects(run, matrix, x):
     """The median time, where each call gets an object, and diagonals, not seen before."""
     samples = []
     while len(samples) < 7 or (sum(samples) < 0.02 and len(samples) < 200):
-        fresh = object.__new__(type(matrix))
+        fresh = object.__new__(type(matrix)) if matrix.format != "dok" else matrix.copy()
         vars(fresh).update(vars(matrix))
         if matrix.format == "dia":
-            fresh.offsets = matrix.offsets + np.int32([-1, 0, 0, 0, 1]) * len(samples)
+            is_outer = abs(matrix.offsets) > 1
+            fresh.offsets = matrix.offsets - np.sign(matrix.offsets) * is_outer * (len(samples) % 90)
         samples.append(timed(run, fresh, x))
     return statistics.median(samples)
 

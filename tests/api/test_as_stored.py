@@ -36,13 +36,15 @@ MATRICES = {
     "dia": banded([2, -3, 0]),
     "dia short": banded([1, 2, 4], 27),
     "dia long": banded([-4, -1, -2], 31),
+    "dia with corners": banded([29, 0, -1, -35, 17, 40]),
+    "dia of corners": banded([20, -25]),
 }
 
 
 @pytest.mark.parametrize(
     ("name", "subscripts"),
     [(name, "ij,j->i") for name in MATRICES]
-    + [(name, "ij,ik->kj") for name in ("coo", "bsr", "dia", "dia short", "dia long")]
+    + [(name, "ij,ik->kj") for name in MATRICES if name != "bsr rows"]
     + [("dia", "ij,i,j->")],
 )
 def test_a_product_runs_without_a_conversion(name, subscripts, caplog):
@@ -52,6 +54,16 @@ def test_a_product_runs_without_a_conversion(name, subscripts, caplog):
     with caplog.at_level(logging.INFO, "sparseauto"):
         assert_same(sa.einsum(subscripts, B, *others), expected)
     assert "converted" not in caplog.text
+
+
+def test_any_diagonals_of_any_shape():
+    for _ in range(200):
+        shape, length = RNG.integers(1, 40, 2), RNG.integers(1, 45)
+        offsets = np.unique(RNG.integers(-40, 40, 5) // RNG.choice([1, 8], 5))
+        B = sp.dia_array((RNG.random((len(offsets), length)), RNG.permutation(offsets)), shape=shape)
+        x, y = RNG.random(shape[1]), RNG.random(shape[0])
+        assert_same(sa.einsum("ij,j->i", B, x), B.toarray() @ x)
+        assert_same(sa.einsum("ij,i->j", B, y), y @ B.toarray())
 
 
 @pytest.mark.parametrize("name", ["coo", "bsr", "dia"])

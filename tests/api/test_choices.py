@@ -39,7 +39,7 @@ def test_widths_that_never_repeat_share_a_kernel_until_one_stays(steps):
         X = random_dense(307, width)
         assert_same(sa.einsum(SPMM, B, X), B @ X)
     assert steps() == 4
-    for _ in range(300):
+    for _ in range(600):
         sa.einsum(SPMM, B, X)
     assert steps() == 1
 

@@ -11,7 +11,7 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
     nn = pytest.importorskip("torch_geometric.nn")
 
-from sparseauto.pyg import CoverageWarning, accelerate, adjacency  # noqa: E402
+from sparseauto.pyg import CoverageWarning, accelerate, adjacency, layer_program  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sparseauto.pyg.CoverageWarning",
@@ -149,8 +149,33 @@ def test_ties_of_a_maximum(graph):
     assert_same(LAYERS["sage max"](), random(NODES, WIDTH).round().clamp(-1, 1).requires_grad_(), graph)
 
 
-def test_attention_dropout_draws_for_each_duplicate():
-    assert_same(nn.GATConv(WIDTH, WIDTH, 2, dropout=0.4), features(), edges())
+@pytest.mark.parametrize("graph", [edges(), adj_t(torch.sparse_coo)], ids=["edge_index", "adj_t"])
+def test_attention_dropout_draws_for_each_message_in_the_same_order(graph):
+    assert_same(nn.GATConv(WIDTH, WIDTH, 2, dropout=0.4), features(), graph)
+
+
+@pytest.mark.parametrize(
+    "name", [n if "former" not in n and "gat" not in n else pytest.param(n, marks=slow) for n in LAYERS]
+)
+def test_linear_maps_too_large_for_a_program(name, monkeypatch):
+    monkeypatch.setattr(layer_program, "_MOST_WEIGHTS", 0)
+    assert_same(LAYERS[name](), features(), edges())
+    assert_same(LAYERS[name](), features().detach(), edges())
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: nn.MLP([WIDTH, 5, 3], norm=None),
+        lambda: nn.MLP([WIDTH, 5, 3], norm=None, dropout=0.5),
+        lambda: nn.MLP([WIDTH, 5, 3], norm=None, act=None),
+        lambda: nn.MLP([WIDTH, 5, 3]),
+        lambda: torch.nn.Sequential(torch.nn.Linear(WIDTH, 5), torch.nn.ReLU(), torch.nn.Linear(5, 3, False)),
+        lambda: torch.nn.Sequential(torch.nn.Linear(WIDTH, 5), torch.nn.Tanh()),
+    ],
+)
+def test_the_network_of_a_gin_layer(make):
+    assert_same(nn.GINConv(make(), 0.5, train_eps=True), features(), edges())
 
 
 @pytest.mark.parametrize(

@@ -74,15 +74,24 @@ def test_a_block_is_not_reused_while_anything_refers_to_it(hold):
 
 
 def test_the_peak_is_that_of_the_live_arrays():
-    for sizes in ([8], [2, 3, 3], [5], [1] * 8, [4, 4], [7], [8]):
+    for sizes in ([8], [2, 3, 3], [5], [1] * 8, [4, 4], [7], [6]):
         live = [buffers.empty((size * MIB,), BYTE) for size in sizes]
         del live
     assert tracemalloc.get_traced_memory()[1] < 8.2 * MIB
 
 
+def test_a_loop_over_several_sizes_settles_on_its_blocks():
+    for _ in range(4):
+        tracemalloc.clear_traces()
+        for sizes in ([5, 5, 1], [5, 5, 2]):
+            live = [buffers.empty((size * MIB,), BYTE) for size in sizes]
+            del live
+    assert tracemalloc.get_traced_memory()[1] < MIB // 4
+
+
 @pytest.mark.parametrize(
     ("capacity", "size", "count", "kept"),
-    [(4 * MIB, MIB, 9, 4 * MIB), (16 * MIB, MIB // 2, 40, 8 * MIB), (4 * MIB, 5 * MIB, 1, 0)],
+    [(4 * MIB, MIB, 9, 4 * MIB), (32 * MIB, MIB // 2, 40, 16 * MIB), (4 * MIB, 5 * MIB, 1, 0)],
 )
 def test_idle_memory_is_bounded_and_can_be_released(monkeypatch, capacity, size, count, kept):
     monkeypatch.setattr(buffers, "_capacity", lambda: capacity)

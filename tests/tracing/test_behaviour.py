@@ -9,9 +9,12 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.linalg as sla
 from jit_oracle import assert_same, assert_unchanged_by_jit, operands
 
 import sparseauto as sa
+from sparseauto.tracing import decorator
+from sparseauto.tracing.trace import Trace
 
 GIVEN = operands()
 A, B, U, V, x = (GIVEN[name] for name in "ABUVx")
@@ -249,6 +252,33 @@ def test_strict_refuses_what_has_no_formula_and_explain_names_it():
         sa.jit(strict=True)(function)(B, x)
     assert np.array_equal(x, before)
     assert_same(sa.jit(step.__wrapped__, strict=True)(B, U, V), step.__wrapped__(B, U, V))
+
+
+@pytest.mark.parametrize("cls", [sp.csr_array, sp.csc_matrix])
+def test_a_diagonal_joins_a_sum_with_a_sparse_matrix(cls, always_fused):
+    def laplacians(A, U, y):
+        looped = A + sp.eye_array(A.shape[0])
+        return looped @ U, sp.diags_array(y - y[0]) - A, sla.norm(looped)
+
+    given = operands(cls=cls)
+    assert_unchanged_by_jit(laplacians, given["A"], given["U"], given["y"])
+    text = sa.jit(laplacians).explain(given["A"], given["U"], given["y"])
+    assert "it adds a diagonal" not in text and "norm" not in text
+
+
+def test_tracing_pauses_where_it_costs_more_than_it_saves_unless_a_branch_may_hide_a_product(monkeypatch):
+    def straight(x):
+        return 2 * x + 1
+
+    def branching(x, round):
+        return np.outer(x, x).sum() if round else 2 * x + 1
+
+    traces, x = [], np.ones(3000)
+    monkeypatch.setattr(decorator, "Trace", lambda *given: traces.append(1) or Trace(*given))
+    for function, arguments, count in (sa.jit(straight), [x], 1), (sa.jit(branching), [x, 0], 6):
+        for _ in range(5):
+            assert_same(function(*arguments), 2 * x + 1)
+        assert len(traces) == count
 
 
 def test_matrices_keep_their_meaning(always_fused):

@@ -34,7 +34,8 @@ _PATIENCE = 3  # sizes in a row that get their own search without being seen aga
 _TRIAL = 2  # calls after which a new choice comes back, to show whether its sizes repeat
 _STABLE = 3  # visits in a row with one size
 _WORTH = 1.0  # seconds in a stand-in, after which a kernel of its own would have paid
-_LONGEST_LEASE, _LEASE_SECONDS = 256, 0.02
+# A visit takes a millisecond or two, so leases grow quickly to where that is a small share of the time.
+_LEASE_GROWTH, _LONGEST_LEASE, _LEASE_SECONDS = 8, 2048, 0.05
 # How far sizes may lie from those that a schedule was chosen for: as factors below and above.
 _SAME, _NEARBY = (1.3, 1.3), (4.0, 4.0)
 _NEARBY_OR_SMALLER = (32.0, 4.0)  # What is brief at its own sizes cannot lose much at smaller ones.
@@ -110,11 +111,13 @@ class _History:
 
     def has_earned(self, binding: Binding) -> bool:
         """Count a visit that a stand-in could serve, and tell whether its sizes now deserve their own."""
-        family = family_of(binding)
-        self.streak = self.streak + 1 if family == self.last else 1
-        self.lease = 1 if self.streak > 1 else min(2 * self.lease or 1, _LONGEST_LEASE)
-        self.last = family
-        return self.streak >= _STABLE or self.spent.get(family, 0.0) >= _WORTH
+        # New widths gain much from a kernel of their own, whatever the other sizes. Those gain little.
+        is_new = all(known.binding.widths != binding.widths for known in self.known)
+        sizes = binding.widths if is_new else _sizes(binding)
+        self.streak = self.streak + 1 if sizes == self.last else 1
+        self.lease = 1 if self.streak > 1 else min(_LEASE_GROWTH * (self.lease or 1), _LONGEST_LEASE)
+        self.last = sizes
+        return self.streak >= _STABLE or self.spent.get(family_of(binding), 0.0) >= _WORTH
 
     def stand_in(self, binding: Binding, obtain: Callable[[Binding], Compiled]) -> Choice:
         """Return a choice for sizes nearby. If there is none, make one without the widths that change."""
@@ -126,7 +129,8 @@ class _History:
             choice = _offer(self.add(general, obtain(general)), _NEARBY, 1)
         seconds = choice.compiled.prediction.seconds
         lease = max(1, min(self.lease, int(_LEASE_SECONDS / max(seconds, 1e-9))))
-        self.spent.keep(self.last, self.spent.get(self.last, 0.0) + lease * seconds)
+        family = family_of(binding)
+        self.spent.keep(family, self.spent.get(family, 0.0) + lease * seconds)
         return choice._replace(lease=lease)
 
 

@@ -11,13 +11,13 @@ from torch_geometric.utils import add_remaining_self_loops
 
 from sparseauto.errors import Error
 from sparseauto.pyg.coverage import NotCovered
-from sparseauto.pyg.graphs import Graph, Loops, compressed
+from sparseauto.pyg.graphs import Graph, SelfLoops, compressed
 from sparseauto.torch.changes import remembered
+from sparseauto.torch.memory import computed_in
 from sparseauto.torch.packing import unpack
 from sparseauto.torch.patterns import Sparse, parts_of
-from sparseauto.torch.views import computed_in
 
-NO_LOOPS = Loops()
+NO_LOOPS = SelfLoops()
 
 
 class EdgeList:
@@ -31,14 +31,14 @@ class EdgeList:
         first, second = self.edges.unbind()
         return (first, second) if self._is_reversed else (second, first)
 
-    def graph(self, loops: Loops = NO_LOOPS) -> Graph:
+    def graph(self, loops: SelfLoops = NO_LOOPS) -> Graph:
         """Return the graph in which each edge counts once."""
         purpose = self.shape, self._is_reversed, loops
         return remembered((self.edges,), purpose, lambda: compressed(*self.ends(), self.shape, loops))
 
     def weighted(self, weights: Any, loop_weight: float | None = None) -> Graph:
         """Return the graph with these weights. With `loop_weight`, a node without a loop gets one."""
-        loops = NO_LOOPS if loop_weight is None else Loops(True, self.shape[0])
+        loops = NO_LOOPS if loop_weight is None else SelfLoops(True, self.shape[0])
         if weights is None:
             return self.graph(loops)
         is_dense = isinstance(weights, torch.Tensor) and weights.layout == torch.strided and weights.is_cpu
@@ -61,12 +61,15 @@ class Transposed:
         self.matrix, self.shape = matrix, tuple(matrix.shape)
         self._indices, self._values = parts_of(matrix.detach(), "adj_t")
 
-    def graph(self, loops: Loops = NO_LOOPS) -> Graph:
+    def graph(self, loops: SelfLoops = NO_LOOPS) -> Graph:
         """Return the graph in which each entry counts once, whatever its value."""
 
         def make() -> Graph:
             targets, sources = torch.from_numpy(self._entries(self.matrix.detach()).pattern.coords())
-            return compressed(targets, sources, (self.shape[0], self.shape[1]), loops)
+            graph = compressed(targets, sources, (self.shape[0], self.shape[1]), loops)
+            if loops.drops:  # PyTorch Geometric sorts new loops in among the entries, and dropout follows.
+                graph.slots.sort()
+            return graph
 
         return remembered(self._indices, (self.shape, self.matrix.layout, loops), make)
 
@@ -78,7 +81,7 @@ class Transposed:
             if loop_weight is None:
                 return self.graph().weighted(weights)
             loops = weights.new_full(self.shape[:1], loop_weight)
-            return self.graph(Loops(False, len(loops))).weighted(torch.cat((weights, loops)))
+            return self.graph(SelfLoops(False, len(loops))).weighted(torch.cat((weights, loops)))
 
         purpose = self.shape, self.matrix.layout, loop_weight
         return _once((*self._indices, self._values), purpose, make, self.matrix)

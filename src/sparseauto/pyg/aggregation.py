@@ -10,8 +10,8 @@ import torch
 from sparseauto.pyg.adjacency import EdgeList, Transposed
 from sparseauto.pyg.coverage import NotCovered, reduction_of
 from sparseauto.pyg.graphs import Graph
-from sparseauto.pyg.program import Program, compute
-from sparseauto.torch.views import computed_in, numpy_dtype
+from sparseauto.pyg.layer_program import LayerProgram, compute
+from sparseauto.torch.memory import computed_in, numpy_dtype
 
 # PyTorch's scatter_reduce shares a gradient evenly among the messages that tie, and counts the zero that
 # it started from as one of them.
@@ -28,7 +28,7 @@ def messages_of(layer: Any, edges: EdgeList | Transposed) -> Graph:
     return edges.weighted(None)
 
 
-def aggregated(program: Program, layer: Any, graph: Graph, x: torch.Tensor, column: str) -> str:
+def aggregated(program: LayerProgram, layer: Any, graph: Graph, x: torch.Tensor, column: str) -> str:
     """Return a product for the layer's reduction of the rows of `x` that node `i` receives."""
     reduction = reduction_of(layer)
     if reduction in ("max", "min"):

@@ -10,8 +10,8 @@ import torch
 from sparseauto.formats import Format
 from sparseauto.pyg.adjacency import NO_LOOPS, Transposed, adjacency, source_and_target
 from sparseauto.pyg.coverage import NotCovered, require_features
-from sparseauto.pyg.graphs import Graph, Loops
-from sparseauto.pyg.program import Program
+from sparseauto.pyg.graphs import Graph, SelfLoops
+from sparseauto.pyg.layer_program import LayerProgram
 from sparseauto.torch.patterns import DENSE_LEVEL, Sparse
 
 _BY_HEAD = Format("dsd")
@@ -29,7 +29,7 @@ def gat(
     if return_attention_weights:
         raise NotCovered("return_attention_weights")
     source, target, graph = _inputs(layer, x, edge_index, size, layer.add_self_loops)
-    program, heads = Program(G=graph), layer.heads
+    program, heads = LayerProgram(G=graph), layer.heads
     residual = "" if target is None else _term(program, layer, layer.res, target)
     V = U = program.mapped(layer.lin or layer.lin_src, source, "j", "h,f", heads)
     score = program.define("j,h", f"{V}(j,h,k) * {program.operand(layer.att_src.squeeze(0))}(h,k)") + "(j,h)"
@@ -49,7 +49,7 @@ def gatv2(
     if return_attention_weights or edge_attr is not None:
         raise NotCovered("return_attention_weights" if return_attention_weights else "edge_attr")
     source, target, graph = _inputs(layer, x, edge_index, None, layer.add_self_loops, needs_target=True)
-    program, heads = Program(G=graph), layer.heads
+    program, heads = LayerProgram(G=graph), layer.heads
     residual = _term(program, layer, layer.res, target)
     V = U = program.mapped(layer.lin_l, source, "j", "h,f", heads)
     if not (layer.share_weights and isinstance(x, torch.Tensor)):
@@ -66,7 +66,7 @@ def transformer(
     if return_attention_weights is not None or edge_attr is not None:
         raise NotCovered("return_attention_weights" if edge_attr is None else "edge_attr")
     source, target, graph = _inputs(layer, x, edge_index, None, False, needs_target=True)
-    program, heads = Program(G=graph), layer.heads
+    program, heads = LayerProgram(G=graph), layer.heads
     Q = program.mapped(layer.lin_query, target, "i", "h,k", heads)
     K = program.mapped(layer.lin_key, source, "j", "h,k", heads)
     V = program.mapped(layer.lin_value, source, "j", "h,f", heads)
@@ -89,7 +89,7 @@ def _inputs(
     edges = adjacency(layer, edge_index, len(source), None if target is None else len(target), size)
     if isinstance(edges, Transposed) and edge_index.layout == torch.sparse_csc:
         raise NotCovered("a CSC adj_t")
-    return source, target, edges.graph(Loops(True, min(edges.shape)) if has_loops else NO_LOOPS)
+    return source, target, edges.graph(SelfLoops(True, min(edges.shape)) if has_loops else NO_LOOPS)
 
 
 def _outputs(layer: Any) -> tuple[str, int | None]:
@@ -97,13 +97,13 @@ def _outputs(layer: Any) -> tuple[str, int | None]:
     return ("h,f", layer.heads) if layer.concat else ("f", None)
 
 
-def _term(program: Program, layer: Any, linear: Any, target: torch.Tensor) -> str:
+def _term(program: LayerProgram, layer: Any, linear: Any, target: torch.Tensor) -> str:
     """Return the text that adds `linear(target)` to the layer's result, if there is such a map."""
     outputs, heads = _outputs(layer)
     return "" if linear is None else f" + {program.mapped(linear, target, 'i', outputs, heads)}(i,{outputs})"
 
 
-def _attend(program: Program, layer: Any, score: str, values: str, terms: str) -> torch.Tensor:
+def _attend(program: LayerProgram, layer: Any, score: str, values: str, terms: str) -> torch.Tensor:
     """Return the rows of `values` averaged by a softmax of `score` over each node's messages, and `terms`."""
     graph = program.constants["G"]
     if graph.has_duplicates:  # An entry weighs as much as all the messages that it stands for.

@@ -14,10 +14,10 @@ from sparseauto.pyg.adjacency import EdgeList, adjacency, source_and_target
 from sparseauto.pyg.aggregation import aggregated, messages_of
 from sparseauto.pyg.coverage import NotCovered, reduction_of, require_features
 from sparseauto.pyg.graphs import Graph
-from sparseauto.pyg.program import Program, compute, is_plain, is_small, is_unobserved
+from sparseauto.pyg.layer_program import LayerProgram, compute, is_plain, is_small, is_unobserved
 from sparseauto.storage import Tensor, tensor
 from sparseauto.torch.changes import remembered
-from sparseauto.torch.views import computed_in, numpy_dtype, view
+from sparseauto.torch.memory import computed_in, numpy_dtype, view
 
 _MOST_STEPS = 7  # of a network that joins its layer's program; more take long to schedule
 
@@ -33,7 +33,7 @@ def gcn(layer: Any, x: Any, edge_index: Any, edge_weight: Any = None) -> torch.T
         raise NotCovered("a CSC adj_t")
     has_loops = layer.add_self_loops and not is_normalised
     graph = edges.weighted(edge_weight, (2.0 if layer.improved else 1.0) if has_loops else None)
-    program, messages = Program(G=graph), "G(i,j)"
+    program, messages = LayerProgram(G=graph), "G(i,j)"
     # The weights, given or made by normalising, can be wider than what autocast makes of the features.
     program.dtype = x.dtype if edge_weight is None or not isinstance(edges, EdgeList) else edge_weight.dtype
     if not is_normalised:
@@ -92,14 +92,14 @@ def sage(layer: Any, x: Any, edge_index: Any, size: Any = None) -> torch.Tensor:
     source, target, graph = _bipartite(layer, x, edge_index, size)
     if layer.project and hasattr(layer, "lin"):
         source = layer.lin(source).relu()
-    program, linear = Program(), layer.lin_l
+    program, linear = LayerProgram(), layer.lin_l
     is_linear = reduction_of(layer) in ("sum", "mean") and len(source) <= graph.pattern.shape[0]
     if is_small(linear, source):
         value = program.affine(linear, aggregated(program, layer, graph, source, "k"), "k")
     elif is_linear and is_plain(linear, source) and not _costs_less(source, linear):
         value = aggregated(program, layer, graph, source @ linear.weight.t(), "l") + program.bias(linear.bias)
     else:
-        first = Program()
+        first = LayerProgram()
         reduced = first.run("i,k", aggregated(first, layer, graph, source, "k"))
         value = f"{program.operand(linear(reduced))}(i,l)"
     if layer.root_weight and target is not None:
@@ -113,7 +113,7 @@ def gin(layer: Any, x: Any, edge_index: Any, size: Any = None) -> torch.Tensor:
     source, target, graph = _bipartite(layer, x, edge_index, size)
     if target is not None and (target.layout != torch.strided or target.shape[1] != source.shape[1]):
         raise NotCovered("target features that are sparse, or not as wide as the sources'")
-    program, column = Program(), "k"
+    program, column = LayerProgram(), "k"
     value = aggregated(program, layer, graph, source, column)
     if target is not None:
         value += f" + (1 + {program.operand(layer.eps.view(()))}) * {program.operand(target)}(i,k)"

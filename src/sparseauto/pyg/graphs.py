@@ -17,8 +17,8 @@ from sparseauto.runtime import library
 from sparseauto.runtime.buffers import address
 from sparseauto.storage import Array, Level, Tensor
 from sparseauto.storage.levels import CSR
+from sparseauto.torch.memory import numpy_dtype, view
 from sparseauto.torch.patterns import DENSE_LEVEL, Pattern, Sparse
-from sparseauto.torch.views import numpy_dtype, view
 
 Made = TypeVar("Made")
 
@@ -27,7 +27,7 @@ _MOST = 2**31 - 2
 _KEPT_FROM = 1 << 16
 
 
-class Loops(NamedTuple):
+class SelfLoops(NamedTuple):
     """Whether the given self-loops are left out, and for how many nodes one is appended."""
 
     drops: bool = False
@@ -80,7 +80,9 @@ class Graph:
         return Tensor.trusted(self.pattern.shape, CSR, self.pattern.levels, view(values))
 
 
-def compressed(targets: torch.Tensor, sources: torch.Tensor, shape: tuple[int, int], loops: Loops) -> Graph:
+def compressed(
+    targets: torch.Tensor, sources: torch.Tensor, shape: tuple[int, int], loops: SelfLoops
+) -> Graph:
     """Convert a list of edges. The graph shares no memory with it."""
     most = len(targets) + loops.added
     if max(most, *shape) > _MOST:

@@ -5,6 +5,7 @@ import math
 import os
 import sys
 import weakref
+from collections import deque
 from functools import cache
 from typing import Any
 
@@ -17,7 +18,7 @@ from sparseauto.machine import available_memory
 _ALIGNMENT = 64
 _ALIGNED_FROM = 32 << 10
 _RECYCLED_FROM = 512 << 10  # Below this, malloc recycles by itself.
-_MOST_BLOCKS = 16
+_MOST_BLOCKS = 32
 _MOST_BYTES = 1 << 30
 
 # The latest blocks, lent or idle, oldest first, by size and address. A block is idle once the weak reference
@@ -25,6 +26,7 @@ _MOST_BYTES = 1 << 30
 # finalizer for Ctrl-C to get lost in. A block that drops out is freed with its last array.
 _Key = tuple[int, int]
 _blocks: dict[_Key, tuple[memoryview, weakref.ref[Any]]] = {}
+_freed = deque[int](maxlen=_MOST_BLOCKS)  # the sizes of the latest blocks that had to make room
 
 # All of memory as words, numbered so that an object's address finds the first word after its header.
 _WORD = ctypes.sizeof(ctypes.c_size_t)
@@ -72,6 +74,7 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
 def release() -> None:
     """Free the idle blocks, and let those in use go with their arrays."""
     _blocks.clear()
+    _freed.clear()
 
 
 def _idle_block(size: int) -> tuple[_Key, memoryview] | None:
@@ -97,11 +100,20 @@ def _new_block(size: int) -> tuple[_Key, memoryview]:
 
 
 def _make_room(size: int) -> None:
-    """Free `size` idle bytes, so that the peak is that of live arrays alone, and keep within the bounds."""
-    owed = size
-    for key, (_, user) in _blocks.copy().items():
-        if owed > 0 and user() is None and _blocks.pop(key, None) is not None:
+    """Free `size` idle bytes, so that the peak is that of live arrays alone, and keep within the bounds.
+
+    A size that was freed before belongs to a loop, which would touch fresh pages in every round. For such a
+    size, idle blocks may stay if they are at most half as large as the live ones.
+    """
+    owed, blocks = size, _blocks.copy()
+    idle = [key for key, (_, user) in blocks.items() if user() is None]
+    if size in _freed:
+        spare = sum(key[0] for key in idle)
+        owed = min(size, spare - (sum(key[0] for key in blocks) - spare + size) // 2)
+    for key in idle:
+        if owed > 0 and _blocks.pop(key, None) is not None:
             owed -= key[0]
+            _freed.append(key[0])
     room = _capacity() - size
     if room >= 0:
         for count, key in enumerate(reversed(_blocks.copy()), 2):

@@ -86,12 +86,15 @@ class SciPy(Adapter):
 
     def simplest(self, x: Any) -> Any:
         if x.format == "lil":
-            with suppress(TypeError, ValueError, OverflowError):  # `entries` names the fault.
+            with suppress(AttributeError, TypeError, ValueError, OverflowError):  # `entries` names the fault.
                 # SciPy's own conversion is the quickest, but trusts the lists to be equally long.
-                rows, data = (list(map(len, np.asarray(lists).tolist())) for lists in (x.rows, x.data))
-                if len(rows) == x.shape[0] and rows == data:
-                    with logged(lambda: f"converted a LIL matrix of shape {x.shape} to csr"):
-                        return x.tocsr()
+                if x.rows.shape == x.data.shape == x.shape[:1]:
+                    lengths = np.empty((2, x.shape[0]), np.int64)
+                    for lists, found in zip((x.rows, x.data), lengths, strict=True):
+                        scipy.sparse._csparsetools.lil_get_lengths(lists, found)
+                    if np.array_equal(*lengths):
+                        with logged(lambda: f"converted a LIL matrix of shape {x.shape} to csr"):
+                            return x.tocsr()
         return x
 
     def stored(self, x: Any) -> Stored | None:

@@ -19,8 +19,8 @@ from sparseauto.torch.changes import Watch
 from sparseauto.torch.derivatives import Differentiated, Question, differentiated
 from sparseauto.torch.indices import Indices
 from sparseauto.torch.invocation import Invocation, Results, Structure, run
+from sparseauto.torch.memory import cast, numpy_dtype
 from sparseauto.torch.patterns import DENSE_LEVEL, Pattern
-from sparseauto.torch.views import cast, numpy_dtype
 
 
 def contract(call: Invocation, values: Sequence[Any]) -> Results:

@@ -17,10 +17,10 @@ from sparseauto.torch.compiling import GraphConstant, break_at_sparse, for_graph
 from sparseauto.torch.derivatives import Derived
 from sparseauto.torch.indices import traced_entries
 from sparseauto.torch.invocation import Invocation, Settings, Structure, run_as_operator
+from sparseauto.torch.memory import computed_in, numpy_dtype
 from sparseauto.torch.packing import pack, unpack
 from sparseauto.torch.patterns import LAYOUTS, Pattern, Sparse
 from sparseauto.torch.promotion import result_dtype
-from sparseauto.torch.views import computed_in, numpy_dtype
 
 _NUMBERS = (bool, int, float, complex)
 

@@ -11,7 +11,7 @@ from torch._dynamo.comptime import comptime
 
 from sparseauto.storage import Tensor
 from sparseauto.torch.indices import Indices, as_indices
-from sparseauto.torch.views import computed_in, numpy_dtype
+from sparseauto.torch.memory import computed_in, numpy_dtype
 
 
 class GraphConstant(NamedTuple):

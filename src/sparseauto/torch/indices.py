@@ -15,8 +15,8 @@ from sparseauto.storage import Tensor, tensor
 from sparseauto.storage.levels import CSC, CSR
 from sparseauto.torch import modes
 from sparseauto.torch.changes import remembered
+from sparseauto.torch.memory import view
 from sparseauto.torch.patterns import Pattern, merged, parts_of, read_pattern
-from sparseauto.torch.views import view
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -18,9 +18,9 @@ from sparseauto.storage.families import writable
 from sparseauto.torch import modes
 from sparseauto.torch.derivatives import Derived, derived_again
 from sparseauto.torch.indices import Indices, as_indices
+from sparseauto.torch.memory import view
 from sparseauto.torch.patterns import LAYOUTS, Pattern, from_result
 from sparseauto.torch.predicting import predicted
-from sparseauto.torch.views import view
 
 VERSION = 1  # of the description, which torch.export stores in its files
 

@@ -16,8 +16,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from sparseauto.errors import OperandError
 from sparseauto.torch.changes import Watch, fingerprint
+from sparseauto.torch.memory import cast, computed_in
 from sparseauto.torch.patterns import Pattern, Sparse, merged, parts_of, read_pattern
-from sparseauto.torch.views import cast, computed_in
 
 _CONSTRUCTOR = "SparseCompressedTensorBackward0"
 # These leave the values of a compressed tensor in their order.

@@ -20,7 +20,7 @@ from sparseauto.storage.levels import CSC, CSR, assemble, expand
 from sparseauto.storage.sorting import is_sorted
 from sparseauto.storage.views import View
 from sparseauto.torch.changes import Watch
-from sparseauto.torch.views import view
+from sparseauto.torch.memory import view
 
 LAYOUTS = {"dense": torch.strided, "coo": torch.sparse_coo, "csr": torch.sparse_csr, "csc": torch.sparse_csc}
 DENSE_LEVEL = Level(None, None)

@@ -16,7 +16,7 @@ from sparseauto.notation.extents import origins
 from sparseauto.notation.nodes import unprimed
 from sparseauto.storage import tensor
 from sparseauto.torch import modes
-from sparseauto.torch.views import numpy_dtype
+from sparseauto.torch.memory import numpy_dtype
 
 _SPARSE_RESULT = (
     "a result is sparse, and PyTorch cannot carry a sparse tensor through torch.compile, export or tracing; "

@@ -17,7 +17,7 @@ from sparseauto.tracing import translation as tr
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Operation:
+class Primitive:
     """One thing that a function may do to arrays."""
 
     name: str
@@ -26,8 +26,8 @@ class Operation:
     is_exact: bool = True  # whether the formula depends on the values of the numbers among its arguments
 
 
-def _arithmetic(name: str, run: Callable[..., Any], translate: Callable[..., tr.Formula]) -> Operation:
-    return Operation(name, run, translate, is_exact=False)
+def _arithmetic(name: str, run: Callable[..., Any], translate: Callable[..., tr.Formula]) -> Primitive:
+    return Primitive(name, run, translate, is_exact=False)
 
 
 _COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
@@ -43,21 +43,21 @@ _FORMULAS: dict[str, Callable[..., tr.Formula]] = {
     **{symbol: partial(tr.comparison, symbol) for symbol in _COMPARISONS},
 }
 OPERATORS = {
-    symbol: Operation(
+    symbol: Primitive(
         symbol, getattr(operator, f"__{name}__"), _FORMULAS.get(symbol), is_exact=symbol == "**"
     )
     for symbol, name in (_SYMBOLS | _COMPARISONS).items()
 }
-OPERATORS["[]"] = Operation("indexing", operator.getitem)
-IN_PLACE = {f"{s}=": Operation(f"{s}=", getattr(operator, f"__i{name}__")) for s, name in _SYMBOLS.items()}
+OPERATORS["[]"] = Primitive("indexing", operator.getitem)
+IN_PLACE = {f"{s}=": Primitive(f"{s}=", getattr(operator, f"__i{name}__")) for s, name in _SYMBOLS.items()}
 NEGATIVE = _arithmetic("-", operator.neg, tr.negative)
 # An index of only `:`, `None` and `...`, in which 0 stands for `:`, since a slice cannot be hashed.
-NEW_AXES = Operation(
+NEW_AXES = Primitive(
     "indexing", lambda x, index: x[tuple(slice(None) if i == 0 else i for i in index)], tr.same_dense
 )
 
 ATTRIBUTES = {
-    name: Operation(f".{name}", operator.attrgetter(name), translate)
+    name: Primitive(f".{name}", operator.attrgetter(name), translate)
     for name, translate in [("T", tr.transpose), ("A", tr.same_dense), ("A1", tr.same_dense)]
 }
 
@@ -69,11 +69,11 @@ _KEEP_ZERO = {
 _ABS = partial(tr.on_entries, "abs({0})")
 
 
-def _method(name: str, translate: Callable[..., tr.Formula]) -> Operation:
+def _method(name: str, translate: Callable[..., tr.Formula]) -> Primitive:
     def run(x: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return getattr(x, name)(*arguments, **keywords)
 
-    return Operation(f".{name}", run, translate, is_exact=name not in ("multiply", "clip"))
+    return Primitive(f".{name}", run, translate, is_exact=name not in ("multiply", "clip"))
 
 
 _METHODS: dict[str, Any] = {
@@ -162,12 +162,12 @@ PURE = frozenset(
 
 
 _OPERATIONS = {
-    function: Operation(function.__name__, function, translate, is_exact=function not in (np.clip, np.where))
+    function: Primitive(function.__name__, function, translate, is_exact=function not in (np.clip, np.where))
     for function, translate in _FUNCTIONS.items()
 }
 
 
-def operation_for(function: Any) -> Operation | None:
+def operation_for(function: Any) -> Primitive | None:
     """Return the operation that a call of `function` performs, if it has a formula."""
     if type(function) is np.ufunc:
         return _ufunc(function)
@@ -177,14 +177,14 @@ def operation_for(function: Any) -> Operation | None:
 
 
 @lru_cache(1)
-def _sparse_norm(function: Any) -> Operation:
-    return Operation("norm", function, tr.norm)
+def _sparse_norm(function: Any) -> Primitive:
+    return Primitive("norm", function, tr.norm)
 
 
 @lru_cache(256)
-def _ufunc(function: np.ufunc) -> Operation | None:
+def _ufunc(function: np.ufunc) -> Primitive | None:
     name = function.__name__
     homes = np, sys.modules.get("scipy.special")  # whoever calls one of SciPy's ufuncs has imported it
     if name not in _UFUNCS or all(getattr(module, name, None) is not function for module in homes):
         return None
-    return Operation(name, function, _UFUNCS[name], is_exact=name == "power")
+    return Primitive(name, function, _UFUNCS[name], is_exact=name == "power")

@@ -16,7 +16,7 @@ from sparseauto.api.binding import parsed
 from sparseauto.api.contract import evaluate
 from sparseauto.tracing import savings
 from sparseauto.tracing.forms import DENSE_CLASSES, Form, Sort
-from sparseauto.tracing.grouping import Group, Vertex
+from sparseauto.tracing.partitioning import Group, Vertex
 from sparseauto.tracing.translation import Role
 
 

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from sparseauto.tracing import catalogue
 from sparseauto.tracing.bytecode import decode
-from sparseauto.tracing.catalogue import Operation
+from sparseauto.tracing.catalogue import Primitive
 from sparseauto.tracing.effects import INERT, is_users, runs_code
 from sparseauto.tracing.forms import ARRAY_CLASSES, NUMBER_CLASSES, SPARSE_CLASSES, Sort, sample
 from sparseauto.tracing.instrumentation import NULL, UntraceableError, as_hook, instrumented
@@ -142,7 +142,7 @@ def prepared(function: Any, values: Values, keywords: tuple[str, ...], is_asked:
     """
     trace, cls = current.get(), type(function)
     operation, reason = None, "it has no formula"
-    if cls is Operation:
+    if cls is Primitive:
         operation, function = function, function.run
     elif cls in _CATALOGUED:
         if function in catalogue.INQUIRIES and values:
@@ -182,7 +182,7 @@ def prepared(function: Any, values: Values, keywords: tuple[str, ...], is_asked:
     return _split(function, values, keywords)
 
 
-def _operate(operation: Operation, values: Values) -> Any:
+def _operate(operation: Primitive, values: Values) -> Any:
     if not _TRACED.isdisjoint(map(type, values)):
         trace = current.get()
         found = trace.record(operation, values)

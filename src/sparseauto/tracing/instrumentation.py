@@ -16,7 +16,7 @@ from typing import Any
 
 from sparseauto.tracing.bytecode import LOADS, Instruction, decode, encode, last_reads
 
-NEWEST_PYTHON = (3, 14)
+NEWEST_PYTHON = (3, 15)
 _VERSION = sys.version_info[:2]
 # Takes the place of the null pointer that CPython keeps beside a callable, which no tuple can hold.
 NULL = object()
@@ -97,7 +97,9 @@ def instrumented(code: CodeType, hooks: Mapping[str, object]) -> CodeType:
     replacements = []
     for position, x in enumerate(instructions):
         run = editor.apply("loop", 0, 0) if position in loops or x.name == "FOR_ITER" else []
-        run += editor.replacement(x)
+        # From Python 3.15 on, a null also lies beside an iterator, where no hook sees it.
+        is_for_loop = x.name == "PUSH_NULL" and instructions[position + 1].name == "FOR_ITER"
+        run += [x] if is_for_loop else editor.replacement(x)
         if position in last:
             run += [x, *editor.apply("release", 1), Instruction("STORE_FAST", x.argument)]
         replacements.append(run)

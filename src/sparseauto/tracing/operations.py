@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparseauto.tracing.catalogue import Operation
+from sparseauto.tracing.catalogue import Primitive
 from sparseauto.tracing.forms import ARRAY_CLASSES, NUMBER_CLASSES, Form, Sort, sample
 from sparseauto.tracing.translation import Formula, NoFormulaError, Role, reshape
 
@@ -24,7 +24,7 @@ _ALGEBRAIC = tuple(map(np.dtype, (np.int32, np.int64, np.complex64, np.complex12
 class Translated:
     """The formula's labels name only axes longer than 1, since programs do not broadcast."""
 
-    operation: Operation
+    operation: Primitive
     keywords: tuple[str, ...]  # the names of the last arguments
     arguments: tuple[Form, ...]
     formula: Formula
@@ -44,7 +44,7 @@ def call(function: Any, values: Sequence[Any], keywords: Sequence[str]) -> Any:
 
 
 @lru_cache(4096)
-def translated(operation: Operation, keywords: tuple[str, ...], *arguments: Form) -> Translated | str:
+def translated(operation: Primitive, keywords: tuple[str, ...], *arguments: Form) -> Translated | str:
     """Return the statement for an operation, or the reason why it has none."""
     try:
         formula = call(operation.translate, arguments, keywords)
@@ -71,7 +71,7 @@ def _shortened(extents: Any) -> Any:
 
 
 @lru_cache(1024)
-def _outcome(operation: Operation, keywords: tuple[str, ...], *miniatures: tuple[Any, ...]) -> Any:
+def _outcome(operation: Primitive, keywords: tuple[str, ...], *miniatures: tuple[Any, ...]) -> Any:
     """Run the operation on small samples: the installed NumPy and SciPy know best what they return."""
     try:
         with warnings.catch_warnings(record=True, action="always") as issued, np.errstate(all="ignore"):

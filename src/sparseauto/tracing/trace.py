@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from sparseauto.errors import Error
-from sparseauto.tracing.catalogue import Operation
+from sparseauto.tracing.catalogue import Primitive
 from sparseauto.tracing.forms import ARRAY_CLASSES, SPARSE_CLASSES, form_of
 from sparseauto.tracing.fused import FusedProgram
-from sparseauto.tracing.grouping import Vertex, grouped
 from sparseauto.tracing.journal import Journal
 from sparseauto.tracing.operations import Translated, translated
+from sparseauto.tracing.partitioning import Vertex, grouped
 from sparseauto.tracing.savings import TRACING
 from sparseauto.tracing.translation import Role
 
@@ -76,7 +76,7 @@ class Trace:
         self._copies: dict[int, Any] = {}  # by id: the arrays that only postponed operations know
 
     def record(
-        self, operation: Operation, values: Sequence[Any], keywords: tuple[str, ...] = ()
+        self, operation: Primitive, values: Sequence[Any], keywords: tuple[str, ...] = ()
     ) -> Pending | str:
         """Put an operation off, or return the reason why it must run now."""
         self.gain -= TRACING
@@ -110,7 +110,7 @@ class Trace:
         self.waiting.append(weakref.ref(pending))
         return pending
 
-    def redefine(self, x: Pending, operation: Operation, y: Any) -> bool:
+    def redefine(self, x: Pending, operation: Primitive, y: Any) -> bool:
         """Update `x` in place by defining it anew, if its array does not exist yet and no view shares it."""
         before = x.deferred
         if before.value is not None or before.is_viewed or before.operation.formula.role is Role.VIEW:

@@ -1,4 +1,4 @@
-"""A DIA matrix runs along its diagonals, where all of them are inside it. The few other entries are listed.
+"""A DIA matrix runs along its long diagonals, where all of them are inside it. Other entries are listed.
 
 One index of the matrix leads, and the other is the lead plus a diagonal's shift. So `x(other)` becomes
 `window(shift, lead)`, a view whose two axes step through the same memory, and the values become
@@ -19,8 +19,8 @@ from sparseauto.api.operands import is_index_array
 from sparseauto.storage import Array, Level, Tensor
 from sparseauto.storage.views import Diagonals, View
 
-_LEAST_INTERIOR = 0.5  # the share of the lead's coordinates that all diagonals must cross
-_MOST_REMEMBERED = 2**20  # values
+_MARGIN = 0.25  # the share of the lead's coordinates that a long diagonal may miss at either end
+_MOST_REMEMBERED = 2**18  # values
 
 
 class _Sweep(NamedTuple):
@@ -29,9 +29,10 @@ class _Sweep(NamedTuple):
     first: int  # the lead's first coordinate in the interior
     inner: int  # how many are in the interior
     least: int  # the smallest shift
-    pairs: Tensor
-    edge: list[Array]  # the row and the column of each entry outside the interior
+    pairs: Tensor | None  # None if no diagonal is long
+    edge: list[Array]  # the row and the column of each entry that is listed
     places: Array  # where the values of those entries lie
+    is_clear: bool = True  # whether no listed entry lies in the interior
 
 
 def by_diagonals(stored: Diagonals, job: Job) -> Any:
@@ -46,13 +47,13 @@ def by_diagonals(stored: Diagonals, job: Job) -> Any:
     by_rows = row in product.result
     lead, other = (row, column) if by_rows else (column, row)
     make = _recent_sweep if flat.size <= _MOST_REMEMBERED else _sweep
-    sweep = make(shape, tuple(offsets.tolist()), values.shape[1], by_rows, flat.dtype)
-    if sweep is None:
-        return None
-
-    first, count, least, pairs, edge, places = sweep
+    first, count, least, pairs, edge, places, is_clear = make(
+        shape, tuple(offsets.tolist()), values.shape[1], by_rows, flat.dtype
+    )
     operands[product.place] = listed(shape, np.array([0, len(places)]), edge, flat[places])
     result = evaluate(formula(product), operands, out)
+    if pairs is None:
+        return result
 
     for n, indices in enumerate(product.operands):
         if n == product.place:
@@ -62,39 +63,53 @@ def by_diagonals(stored: Diagonals, job: Job) -> Any:
         elif lead in indices:
             operands[n] = operands[n][_along(indices.index(lead), first, first + count)]
     text, operands = _formula(product, lead, other), [*operands, pairs]
-    if lead in product.result:
-        evaluate(text, operands, np.asarray(result)[_along(product.result.index(lead), first, first + count)])
-    else:
+    if lead not in product.result:
         with np.errstate(all="ignore"):
             result += evaluate(text, operands, None)
+        return result
+    interior = np.asarray(result)[_along(product.result.index(lead), first, first + count)]
+    if is_clear:
+        evaluate(text, operands, interior)
+    else:
+        with np.errstate(all="ignore"):
+            interior += evaluate(text, operands, None)
     return result
 
 
 def _sweep(
     shape: tuple[int, int], offsets: tuple[int, ...], length: int, by_rows: bool, dtype: DType
-) -> _Sweep | None:
-    """Return the sweep for diagonals stored with `length` values each, or None if the interior is small."""
+) -> _Sweep:
+    """Return the sweep for diagonals that are stored with `length` values each."""
     leads, others = (shape[0], min(shape[1], length))[:: 1 if by_rows else -1]
-    signed = offsets if by_rows else [-offset for offset in offsets]
-    least, most = min(signed), max(signed)
-    first = max(0, -least)
-    count = min(leads, others - most) - first
-    if count < max(_LEAST_INTERIOR * leads, 1):
-        return None
-    shifts, size = np.array(signed), length * len(offsets)
-    starts = np.arange(0, size, length) + shifts * by_rows  # where the value for a lead of 0 would lie
+    # For each diagonal: its first lead, the one after its last, its shift, and where a lead of 0 would lie.
+    spans = [
+        (max(0, -shift), min(leads, others - shift), shift, number * length + shift * by_rows)
+        for number, shift in enumerate(offsets if by_rows else [-offset for offset in offsets])
+    ]
+    margin = int(_MARGIN * leads)
+    long = [span for span in spans if span[0] <= margin < leads - margin <= span[1]]
+    first, stop = max([0, *(span[0] for span in long)]), min([leads, *(span[1] for span in long)])
 
-    outside = np.arange(leads - count)
-    outside[first:] += count
-    numbers, which = np.nonzero((outside + shifts[:, None]).view(np.uint64) < others)
-    lead = outside[which]
-    edge = [lead, lead + shifts[numbers]][:: 1 if by_rows else -1]
+    runs = [(0, 0, 0, 0)]
+    for begin, end, shift, start in spans:
+        is_long = begin <= margin < leads - margin <= end
+        for low, high in ((begin, first), (stop, end)) if is_long else ((begin, end),):
+            if low < high:
+                runs.append((low, high - low, shift, start))
+    lows, counts, shifts, starts = np.array(runs).T
+    lead = (lows + counts - counts.cumsum()).repeat(counts)
+    lead += np.arange(len(lead))
+    edge, places = [lead, lead + shifts.repeat(counts)][:: 1 if by_rows else -1], lead + starts.repeat(counts)
+    if not long:
+        return _Sweep(0, 0, 0, None, edge, places)
 
-    each = np.arange(len(offsets) + 1)
-    levels = [Level(np.array([0, len(offsets)]), starts + first), Level(each, shifts - least)]
-    ones = np.ones(len(offsets), dtype)
-    pairs = View.trusted((size - count + 1, most - least + 1), format_of("ss"), levels, ones)
-    return _Sweep(first, count, least, pairs, edge, lead + starts[numbers])
+    least, most = min(span[2] for span in long), max(span[2] for span in long)
+    starts, shifts = np.array([[span[3] + first for span in long], [span[2] - least for span in long]])
+    levels = [Level(np.array([0, len(long)]), starts), Level(np.arange(len(long) + 1), shifts)]
+    extents = length * len(offsets) - (stop - first) + 1, most - least + 1
+    pairs = View.trusted(extents, format_of("ss"), levels, np.ones(len(long), dtype))
+    is_clear = all(low >= stop or low + count <= first for low, count, *_ in runs)
+    return _Sweep(first, stop - first, least, pairs, edge, places, is_clear)
 
 
 # For a small matrix, a sweep takes longer to work out than to run.

@@ -13,8 +13,8 @@ from sparseauto.pyg.graphs import Graph
 from sparseauto.torch.autograd import contract
 from sparseauto.torch.derivatives import Derived
 from sparseauto.torch.invocation import Invocation, Settings
+from sparseauto.torch.memory import computed_in
 from sparseauto.torch.patterns import Sparse
-from sparseauto.torch.views import computed_in
 
 _SETTINGS = Settings("dense")
 _LINEARS = (nn.Linear, torch.nn.Linear)
@@ -34,7 +34,7 @@ def compute(program: str, dtype: torch.dtype, *operands: Any) -> torch.Tensor:
     return result.to(dtype) if result.dtype == computed != dtype else result
 
 
-class Program:
+class LayerProgram:
     """Collects formulas and their operands. `constants` are operands that do not widen the result's dtype."""
 
     def __init__(self, **constants: Any) -> None:
