@@ -27,7 +27,7 @@ NAMES = [
     *("BYTE_FROM_L3", "BYTE_FROM_MEMORY", "BYTE_FROM_PEER", "STREAMED", "WRITE_MISS", "SPLIT_MISS", "COPY"),
     *("SPARE", "ALLOCATION"),
 ]
-LEVEL, PULL = 0.3, 0.08  # the weights of a case's absolute time, and of a constant's old value
+LEVEL, PULL = 0.3, 0.2  # the weights of a case's absolute time, and of a constant's old value
 
 
 def measured(args):

@@ -35,6 +35,20 @@ def test_random_programs(seed, options):
     assert_agrees(Generator(f"{seed} {options}", **options))
 
 
+def test_a_maximum_of_what_no_entry_changes():
+    d = random_dense(17)
+    found = sa.evaluate("y(i,k) = max(j in G(i,j), d(k))", G=G, d=d)
+    assert_same(found, pattern(G).any(axis=1)[:, None] * d)
+
+
+def test_sums_of_sparse_operands_under_a_product_build_no_union():
+    H = random_sparse((40, 30), 0.1, seed=5).tocsr()
+    text = "S(i,j) = G(i,j) - 2 * H(i,j); Y(i,k) = S(i,j) * X(j,k)"
+    plan = sa.plan(text, G=G, H=H, X=X)
+    assert "sparse, computed whole" not in plan.explain()
+    assert_same(plan(G=G, H=H, X=X), (dense(G) - 2 * dense(H)) @ X)
+
+
 def test_results_have_the_kinds_and_dtypes_of_the_manual():
     text = """
         P(i,l) = min(j in G(i,j) * C(j,l), G(i,j) + C(j,l))   # a min-plus product

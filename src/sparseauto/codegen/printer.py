@@ -198,7 +198,9 @@ class Printer:
             return f"{expr.operator}_{lanes}({', '.join(self._spread(x, lanes) for x in operands)})", _ATOM
         match expr.operator, operands:
             case "select" | "load_if", (condition, yes, *no):
-                sides = [self._spread(side, lanes, _LOGIC) for side in (yes, *(no or [Number(0, expr.type)]))]
+                # To GCC, a vector that is loaded and one that is computed differ in type until they are cast.
+                cast, least = (f"(v{lanes})", _UNARY) if lanes > 1 else ("", _LOGIC)
+                sides = [cast + self._spread(x, lanes, least) for x in (yes, *(no or [Number(0, expr.type)]))]
                 return f"{self.text(condition, _COMPARISON)} ? {sides[0]} : {sides[1]}", _TERNARY
             case "cast", (index,):
                 return f"(real){self.text(index, _UNARY)}", _UNARY

@@ -40,7 +40,9 @@ def required(node: Node) -> list[Access]:
         case Call(function, arguments):
             each = [required(argument) for argument in arguments]
             found = dict.fromkeys(access for group in each for access in group)
-            return [a for a in found if keeps_zero(function, arguments, [_is_among(a, group) for group in each])]
+            return [
+                a for a in found if keeps_zero(function, arguments, [_is_among(a, group) for group in each])
+            ]
         case _:
             return []
 

@@ -11,35 +11,35 @@ LOAD = 0.4
 BROADCAST = 0.9  # a scalar loaded into every lane
 VECTOR_LOAD = 0.42
 STORE = 0.9
-UPDATE = 0.36  # more, to add to what is stored
+UPDATE = 0.43  # more, to add to what is stored
 LOAD_OVERLAP = 0.95  # the share of the lesser of arithmetic and loads that the other hides
-MISS_OVERLAP = 0.18  # the same, of those two together and cache misses
+MISS_OVERLAP = 0.14  # the same, of those two together and cache misses
 LOAD_SHARE = 0.7  # of the loads saved by a copy, those that were not hidden
 LATENCY = 4.0  # of one addition to a sum
 LANE = 1.0  # operations that move a scalar into a vector for a function, and out again
-FOLD = 1.6  # operations that halve the lanes of a sum
+FOLD = 1.2  # operations that halve the lanes of a sum
 SPLIT_LOAD = 0.47  # extra loads for each load of a row that straddles cache lines
 
 # Loops.
-STEP = 0.54
-ENTRY = 1.9
-MISPREDICTION = 12.0
+STEP = 1.1
+ENTRY = 1.7
+MISPREDICTION = 23.0
 LEARNED = 12_000  # fibres; the processor half remembers the lengths of this many from the call before
 
 # A matrix in slices: for each row, and the share of the plain loop's cycles that its entries still take.
 SLICED_ROW, SLICED_SHARE = 3.0, 0.6
 
 # Each byte that comes from beyond the first, the second and the last cache.
-BYTE_FROM_L2 = 0.025
-BYTE_FROM_L3 = 0.054
-BYTE_FROM_MEMORY = 0.12
-BYTE_FROM_PEER = 0.25  # a byte that another thread has just written
-STREAMED = 0.85  # in order, over the cost of bytes that are gathered
-WRITE_MISS = 1.2  # over the cost of a miss in reading
-SPLIT_MISS = 0.54  # extra lines for each row that straddles them
-COPY = 2.5  # over the cost of streaming the bytes once
-SPARE = 0.05  # to zero a byte of a thread's own copy and add it to the target, beside its misses
-ALLOCATION = 0.028  # for each byte of a whole tensor: some calls get pages that were never touched
+BYTE_FROM_L2 = 0.047
+BYTE_FROM_L3 = 0.013
+BYTE_FROM_MEMORY = 0.096
+BYTE_FROM_PEER = 0.13  # a byte that another thread has just written
+STREAMED = 0.49  # in order, over the cost of bytes that are gathered
+WRITE_MISS = 1.3  # over the cost of a miss in reading
+SPLIT_MISS = 0.76  # extra lines for each row that straddles them
+COPY = 4.1  # over the cost of streaming the bytes once
+SPARE = 0.044  # to zero a byte of a thread's own copy and add it to the target, beside its misses
+ALLOCATION = 0.016  # for each byte of a whole tensor: some calls get pages that were never touched
 TRANSPOSITION = 1.0  # for each element
 LINE = 64
 

@@ -257,15 +257,15 @@ class Tensor(Arithmetic):
 
     def keep(self, key: Hashable, make: Callable[[], _Kept]) -> _Kept:
         """Internal: return what is kept under `key`, or make it. The oldest layouts then give way."""
-        made: _Kept | None = self.kept(key)
-        if made is None:
-            with logged(lambda: f"converted {self!r} to {made!r}"):
-                made = make()
-            layouts = [(key, made), *self._kept[: _KEPT - 1]]
-            while len(layouts) > 1 and sum(x.nbytes for _, x in layouts) > _KEPT * self.nbytes + _SMALL:
-                layouts.pop()
-            # The tuple is replaced whole, so threads need no lock: a race costs only a repeated conversion.
-            self._kept = tuple(layouts)
+        if (known := self.kept(key)) is not None:
+            return known  # type: ignore[no-any-return]
+        with logged(lambda: f"converted {self!r} to {made!r}"):
+            made: _Kept = make()
+        layouts = [(key, made), *self._kept[: _KEPT - 1]]
+        while len(layouts) > 1 and sum(x.nbytes for _, x in layouts) > _KEPT * self.nbytes + _SMALL:
+            layouts.pop()
+        # The tuple is replaced whole, so threads need no lock: a race costs only a repeated conversion.
+        self._kept = tuple(layouts)
         return made
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
