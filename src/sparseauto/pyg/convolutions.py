@@ -62,9 +62,9 @@ def _cached_edges(layer: Any, x: torch.Tensor, edge_index: Any, edge_weight: Any
 
 def _inverse_root_degrees(graph: Graph, dtype: torch.dtype) -> torch.Tensor:
     if graph.weights is None:
-        scale = torch.from_numpy(graph.degrees).to(dtype).rsqrt_()
-    else:
-        scale = compute("d(i) = G(i,j)", dtype, graph).rsqrt()
+        degrees = graph.degrees.astype(numpy_dtype(dtype))
+        return torch.from_numpy(np.sqrt(degrees) / np.maximum(degrees, 1))  # 0 for an isolated node
+    scale = compute("d(i) = G(i,j)", dtype, graph).rsqrt()
     return scale.masked_fill(scale == torch.inf, 0)
 
 
