@@ -12,6 +12,7 @@ with warnings.catch_warnings():
     nn = pytest.importorskip("torch_geometric.nn")
 
 from sparseauto.pyg import CoverageWarning, accelerate, adjacency, layer_program  # noqa: E402
+from sparseauto.torch import changes  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sparseauto.pyg.CoverageWarning",
@@ -207,6 +208,29 @@ def test_a_graph_is_converted_once_and_a_change_is_noticed(monkeypatch):
         change()
         torch.testing.assert_close(ours(x, given, weights), theirs(x, given, weights))
         assert len(calls) == conversions
+
+
+def test_a_cached_graph_lasts_until_the_layer_is_reset():
+    theirs, x = MORE_LAYERS["gcn cached"]().double(), features()
+    ours = accelerate(copy.deepcopy(theirs))
+    for given, resets in (edges(), False), (edges(count=20), True), (edges(count=20), False):
+        torch.testing.assert_close(ours(x, given), theirs(x, given))
+        for layer in (ours, theirs) * resets:
+            torch.manual_seed(0)
+            layer.reset_parameters()
+
+
+@pytest.mark.parametrize("size", [1, 17, 64, 200, 1_000_003])
+def test_a_fingerprint_follows_every_byte_on_any_number_of_threads(size, monkeypatch):
+    x = torch.zeros(size, dtype=torch.uint8)
+    found = {changes.fingerprint(x)}
+    places = {*range(0, size, size // 50 + 1), size - 1}
+    for place in places:
+        x[place] = 1
+        found.add(changes.fingerprint(x))
+        x[place] = 0
+    monkeypatch.setattr(changes, "limit", lambda: 3)
+    assert len(found | {changes.fingerprint(x)}) == len(places) + 1
 
 
 def test_training_after_inference_mode():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch_geometric import nn
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
 from sparseauto.errors import Error
-from sparseauto.pyg.adjacency import EdgeList, adjacency, source_and_target
+from sparseauto.pyg.adjacency import EdgeList, Transposed, adjacency, source_and_target
 from sparseauto.pyg.aggregation import aggregated, messages_of
 from sparseauto.pyg.coverage import NotCovered, reduction_of, require_features
 from sparseauto.pyg.graphs import Graph
@@ -21,18 +22,25 @@ from sparseauto.torch.memory import computed_in, numpy_dtype, view
 
 _MOST_STEPS = 7  # of a network that joins its layer's program; more take long to schedule
 
+# For each GCN layer with `cached=True`: its cache, the state that this had, and the graph made from it.
+_cached_graphs: WeakKeyDictionary[Any, tuple[Any, Any, Graph]] = WeakKeyDictionary()
+
 
 def gcn(layer: Any, x: Any, edge_index: Any, edge_weight: Any = None) -> torch.Tensor:
     """Compute `GCNConv.forward`."""
     require_features(x)
-    is_normalised = not layer.normalize
-    if layer.normalize and (layer.cached or layer._cached_edge_index):
-        (edge_index, edge_weight), is_normalised = _cached_edges(layer, x, edge_index, edge_weight), True
+    is_cached = layer.normalize and (layer.cached or layer._cached_edge_index)
+    is_normalised = is_cached or not layer.normalize
+    if is_cached:
+        edge_index, edge_weight = _cached_edges(layer, x, edge_index, edge_weight)
     edges = adjacency(layer, edge_index, len(x), len(x))
     if not (is_normalised or isinstance(edges, EdgeList)) and edge_index.layout == torch.sparse_csc:
         raise NotCovered("a CSC adj_t")
-    has_loops = layer.add_self_loops and not is_normalised
-    graph = edges.weighted(edge_weight, (2.0 if layer.improved else 1.0) if has_loops else None)
+    if is_cached:
+        graph = _cached_graph(layer, edges)
+    else:
+        has_loops = layer.add_self_loops and not is_normalised
+        graph = edges.weighted(edge_weight, (2.0 if layer.improved else 1.0) if has_loops else None)
     program, messages = LayerProgram(G=graph), "G(i,j)"
     # The weights, given or made by normalising, can be wider than what autocast makes of the features.
     program.dtype = x.dtype if edge_weight is None or not isinstance(edges, EdgeList) else edge_weight.dtype
@@ -58,6 +66,18 @@ def _cached_edges(layer: Any, x: torch.Tensor, edge_index: Any, edge_weight: Any
         options = layer.improved, layer.add_self_loops, layer.flow, x.dtype
         layer._cached_edge_index = gcn_norm(edge_index, edge_weight, len(x), *options)
     return layer._cached_edge_index
+
+
+def _cached_graph(layer: Any, edges: EdgeList | Transposed) -> Graph:
+    """Return the graph of the layer's cache. Its content is not hashed: caching promises that it stays."""
+    cache = layer._cached_edge_index
+    tensors = [x for x in cache if x is not None]
+    state = edges.shape, [None if x.is_inference() else x._version for x in tensors]
+    known, known_state, graph = _cached_graphs.get(layer, (None, None, None))
+    if graph is None or known is not cache or known_state != state or any(x.requires_grad for x in tensors):
+        graph = edges.weighted(cache[1])
+        _cached_graphs[layer] = cache, state, graph
+    return graph
 
 
 def _inverse_root_degrees(graph: Graph, dtype: torch.dtype) -> torch.Tensor:

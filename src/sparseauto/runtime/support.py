@@ -24,11 +24,17 @@ class Support(NamedTuple):
     run: Callable[[Any, tuple[int, ...], tuple[Any, ...], Any], tuple[NDArray[Any], ...]]
     check: Callable[[NDArray[Any], NDArray[Any], int, bool, int], bool]
     first_fit: Callable[[tuple[Any, ...], Any, Any], Any]
+    run_job: int  # the address of `sa_run_job` in native/pool.c
 
 
 def launch_source(vector_bytes: int) -> str:
     """Return the C that runs a launch and checks index arrays. It leaves `sa_start` to be defined."""
     return "\n".join([_common(vector_bytes, "static"), _text("launch.c"), _text("check.c")])
+
+
+def job_source() -> str:
+    """Return the C that declares the jobs which `Support.run_job` takes."""
+    return "#define SA_LINKED extern\n" + _text("share.c")
 
 
 def source(vector_bytes: int) -> str:
@@ -68,7 +74,7 @@ def support() -> Support:
     addresses = [ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value for name in functions]
     addresses += map(id, _OBJECTS)
     module = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(code.address("sa_module"))
-    return Support(*module((ctypes.c_void_p * len(addresses))(*addresses)))
+    return Support(*module((ctypes.c_void_p * len(addresses))(*addresses)), code.address("sa_run_job"))
 
 
 def is_sound(pos: NDArray[Any], crd: NDArray[Any], minor: int, ordered: bool, most_threads: int) -> bool:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -18,6 +18,8 @@ import torch
 from sparseauto.api.recent import Recent
 from sparseauto.errors import Error
 from sparseauto.runtime import library
+from sparseauto.runtime.support import job_source, support
+from sparseauto.runtime.threads import limit
 
 Made = TypeVar("Made")
 
@@ -33,16 +35,16 @@ def fingerprint(x: torch.Tensor) -> int:
     """Return a 64-bit hash of the elements of a dense CPU tensor."""
     if not x.is_contiguous():
         x = x.t() if x.ndim == 2 and x.t().is_contiguous() else x.detach().contiguous()
-    return _native()(x.data_ptr(), x.nbytes)
+    return _native()(x.data_ptr(), x.nbytes, limit())
 
 
 @cache
-def _native() -> Callable[[int, int], int]:
-    code = library.load(files("sparseauto.torch").joinpath("fingerprint.c").read_text())
-    signature = ctypes.CFUNCTYPE(ctypes.c_uint64, ctypes.c_void_p, ctypes.c_uint64)
-    function = signature(code.address("sa_fingerprint"))
+def _native() -> Callable[[int, int, int], int]:
+    code = library.load(job_source() + files("sparseauto.torch").joinpath("fingerprint.c").read_text())
+    word, address = ctypes.c_uint64, ctypes.c_void_p
+    function = ctypes.CFUNCTYPE(word, address, address, word, word)(code.address("sa_fingerprint"))
     function.library = code  # type: ignore[attr-defined]
-    return function
+    return partial(function, support().run_job)
 
 
 class Watch:

@@ -361,6 +361,9 @@ SA_LINKED void sa_start(sa_job *job) {
   else team.is_trusted = has_paid_well(&own_account), run_on_helpers(&team), settle(&own_account, &team);
 }
 
+/* Lets other native code of the package run a job on these threads. */
+int sa_run_job(const sa_job *job) { return sa_share(*job); }
+
 /* Runs in a forked child, which has none of its parent's threads. */
 int sa_forget_threads(const void *unused) {
   helper_count = callers_asleep = 0, own_account = (account){MOST_CREDIT};
