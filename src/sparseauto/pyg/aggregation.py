@@ -15,10 +15,8 @@ from sparseauto.torch.memory import computed_in, numpy_dtype
 
 # PyTorch's scatter_reduce shares a gradient evenly among the messages that tie, and counts the zero that
 # it started from as one of them.
-_TIES = """
-    n(i,f) = G(i,j) * (X(j,f) == Y(i,f)) + (Y(i,f) == 0)
-    D(j,f) = G(i,j) * (X(j,f) == Y(i,f)) * S(i,f) / n(i,f)
-"""
+_SHARES = "n(i,f) = G(i,j) * (X(j,f) == Y(i,f)) + (Y(i,f) == 0); P(i,f) = S(i,f) / n(i,f)"
+_TO_TIES = "D(j,f) = G(i,j) * (X(j,f) == Y(i,f)) * P(i,f)"
 
 
 def messages_of(layer: Any, edges: EdgeList | Transposed) -> Graph:
@@ -55,8 +53,9 @@ class _Extreme(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, seed: torch.Tensor) -> tuple[Any, ...]:
-        x, y = ctx.saved_tensors
-        return compute(_TIES, x.dtype, ctx.graph, x.detach(), y.detach(), seed.contiguous()), None, None
+        x, y = (saved.detach() for saved in ctx.saved_tensors)
+        shares = compute(_SHARES, computed_in(x.dtype), ctx.graph, x, y, seed.contiguous())
+        return compute(_TO_TIES, x.dtype, ctx.graph, x, y, shares), None, None
 
 
 def _first_extreme(x: torch.Tensor, graph: Graph, reduction: str) -> torch.Tensor:
