@@ -1,6 +1,7 @@
-"""ThreadPartition out work never changes a result, and survives what processes do."""
+"""Sharing out work never changes a result, and survives what processes do."""
 
 import multiprocessing
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from oracle import assert_same, dense, random_dense, random_sparse
 
 import sparseauto as sa
+from sparseauto.runtime import buffers
 
 
 def skewed(rows):
@@ -36,6 +38,21 @@ def test_a_reduction_across_threads_gives_the_same_bits_every_time(subscripts):
     operands = [sa.tensor(random_sparse((300, 80, 70), 0.1)), *(rng.random((n, 16)) for n in (300, 80, 70))]
     plan = sa.plan(subscripts, *operands, threads=4)
     assert len({plan(*operands).tobytes() for _ in range(20)}) == 1
+
+
+@pytest.mark.parametrize("limit", [None, 1 << 20])
+def test_64_threads_do_not_each_hold_a_copy_of_a_large_result(limit):
+    B, X = sp.random_array((40_000, 40_000), density=2e-4, format="csr", rng=0), random_dense(40_000, 32)
+    plan, expected = sa.plan("ij,ik->jk", B, X, threads=64, memory_limit=limit), B.T @ X
+    buffers.release()
+    tracemalloc.start()
+    try:
+        found = plan(B, X)
+        beside_the_result = tracemalloc.get_traced_memory()[1] - found.nbytes
+    finally:
+        tracemalloc.stop()
+    assert_same(found, expected)
+    assert beside_the_result < (limit or 8 * found.nbytes) + (1 << 18)
 
 
 def test_small_problems_stay_on_one_thread():

@@ -82,7 +82,7 @@ def _require_fit(root: Stmt, binding: Binding) -> None:
 
 
 def _without_repeats(root: Stmt, binding: Binding) -> Stmt:
-    """`root` reading the diagonals and unbroadcast operands that `binding` provides."""
+    """Return `root` reading the diagonals and unbroadcast operands that `binding` provides."""
 
     def plain(access: Access) -> Access:
         new = binding.renamed.get((access.name, access.indices))

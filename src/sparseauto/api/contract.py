@@ -36,7 +36,7 @@ def einsum(
     order: str | None = "K",
     casting: str = "safe",
 ) -> Any:
-    """What `numpy.einsum` computes on dense copies of the operands, without making them.
+    """Return what `numpy.einsum` computes on dense copies of the operands, without making them.
 
     `format` chooses the result's storage, `threads` is the most to use, and `memory_limit` bounds
     temporaries, in bytes. `optimize` is accepted and has no effect: the order is always searched for.
@@ -57,7 +57,7 @@ def evaluate(
     memory_limit: int | None = None,
     **named: Any,
 ) -> Any:
-    """The value of a formula such as `"A(i,l) = B(i,j) * C(j,l) + 0.5 * D(i,l)"`, or of a program.
+    """Compute a formula such as `"A(i,l) = B(i,j) * C(j,l) + 0.5 * D(i,l)"`, or a program.
 
     Operands are passed by name, or by position in the order of their first appearance. The other
     arguments are those of `einsum`. A program that returns several results gives a tuple.
@@ -67,7 +67,7 @@ def evaluate(
 
 
 def in_order(text: str, operands: Sequence[Any], named: Mapping[str, Any]) -> Sequence[Any]:
-    """The operands given by position, then those given by name."""
+    """Return the operands given by position, then those given by name."""
     if not isinstance(text, str):
         raise OperandTypeError(f"expected a formula or einsum subscripts as a str, not {type(text).__name__}")
     if not named:

@@ -13,7 +13,7 @@ from sparseauto.errors import OperandError, OperandTypeError
 
 
 def tensordot(a: Any, b: Any, axes: int | Sequence[int | Sequence[int]] = 2) -> Any:
-    """What `numpy.tensordot` computes, on any operands that `einsum` takes."""
+    """Return what `numpy.tensordot` computes, on any operands that `einsum` takes."""
     first, second = np.shape(a), np.shape(b)
     if isinstance(axes, int | np.integer) and axes >= 0:
         axes = range(-axes, 0), range(axes)
@@ -34,7 +34,7 @@ def tensordot(a: Any, b: Any, axes: int | Sequence[int | Sequence[int]] = 2) -> 
 
 
 def transpose(a: Any, axes: Sequence[int] | None = None) -> Any:
-    """A copy of `a` with its modes in the order `axes`, by default reversed."""
+    """Return a copy of `a` with its modes in the order `axes`, by default reversed."""
     modes = tuple(range(len(np.shape(a))))
     order = modes[::-1] if axes is None else _modes(axes, len(modes))
     if len(order) != len(modes):

@@ -118,12 +118,12 @@ class Plan:
         return Cost(round(prediction.iterations), size, prediction.seconds)
 
     def alternatives(self, count: int = 5) -> list[tuple[Schedule, Cost]]:
-        """The search's best `count` schedules for the planned operands, best first, with their costs."""
+        """Return the search's best `count` schedules for the planned operands, with their costs."""
         schedules = pipeline.candidates(self._binding, self._compiled.problem, max(count, 1))[:count]
         return [(schedule, self._predicted(schedule.root)) for schedule in schedules]
 
     def explain(self) -> str:
-        """The loop nest, temporaries and conversions, and the cost beside the unfused nest's and others'."""
+        """Describe the loop nest, temporaries and conversions, and compare the cost with other nests'."""
         binding = self._binding
         formats = {
             name: Format(given.format.levels.replace("c", "s"), given.format.order)
@@ -208,6 +208,6 @@ def _require_fit(planned: Binding, binding: Binding) -> None:
 def _rebuilt(
     text: str, options: Options, binding: Binding, problem: Problem, fitted: Schedule, schedule: Schedule
 ) -> Plan:
-    """An unpickled plan compiles its schedule for the processor that it finds itself on."""
+    """Return an unpickled plan, with its schedule compiled for this processor."""
     compiled = pipeline.build(binding, replace(problem, machine=host()), fitted)
     return Plan(text, options, binding, compiled, schedule)

@@ -34,7 +34,7 @@ _words = (ctypes.c_size_t * (sys.maxsize // _WORD)).from_address(object.__basics
 
 
 def _address_from_struct(array: NDArray[Any]) -> int:
-    """The data pointer is the first field of NumPy's C struct. Reading it there is ten times as quick."""
+    """Read the data pointer from NumPy's C struct, which is ten times as quick as asking NumPy."""
     found: int = _words[id(array) // _WORD]
     return found
 
@@ -48,7 +48,7 @@ address = _address_from_struct if _address_from_struct(_probe) == _probe.ctypes.
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Like `numpy.empty`. All but small arrays start on a cache line."""
+    """Return a new array, as `numpy.empty` does. All but small arrays start on a cache line."""
     count = math.prod(shape)
     size = count * dtype.itemsize
     try:

@@ -40,7 +40,7 @@ class CacheInfo:
 
 
 def digest(*parts: str) -> str:
-    """A key that stands for `parts`."""
+    """Return a key that stands for `parts`."""
     return _checksum(ascii(parts).encode())
 
 
@@ -106,7 +106,7 @@ def recall(key: str) -> bytes | None:
 
 
 def info() -> CacheInfo:
-    """Where the cache is and what it holds."""
+    """Tell where the cache is and what it holds."""
     entries = [entry for folder in folders.readable() for entry in _entries(folder)]
     kernels = sum(path.suffix == KERNEL for path, _ in entries)
     size = sum(status.st_size for _, status in entries)

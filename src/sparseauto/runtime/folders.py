@@ -19,7 +19,7 @@ _substitutes: dict[Path, Path] = {}
 
 
 def configured() -> Path:
-    """The folder that the user or the platform chose. It may not exist yet."""
+    """Return the folder that the user or the platform chose. It may not exist yet."""
     try:
         root = os.environ.get("SPARSEAUTO_CACHE_DIR") or platformdirs.user_cache_dir("sparseauto")
     except RuntimeError:  # There is no home; `writable` says so.
@@ -29,7 +29,7 @@ def configured() -> Path:
 
 
 def readable() -> list[Path]:
-    """The folders that entries may be taken from."""
+    """Return the folders that entries may be taken from."""
     folder = configured()
     found = [_substitutes[folder]] if folder in _substitutes and _substitutes[folder].is_dir() else []
     try:
@@ -40,7 +40,7 @@ def readable() -> list[Path]:
 
 
 def writable() -> Path:
-    """The folder for new entries. Raises OSError if it cannot be made or is not safe."""
+    """Return the folder for new entries, or raise OSError if it cannot be made or is not safe."""
     folder = configured()
     if folder in _substitutes:
         return substitute("it failed earlier")
@@ -54,7 +54,7 @@ def writable() -> Path:
 
 
 def substitute(reason: str) -> Path:
-    """A private temporary folder that stands in for the configured one until the process ends."""
+    """Return a private temporary folder that stands in for the configured one until the process ends."""
     folder = configured()
     if folder not in _substitutes:
         temporary = _temporary_folder()

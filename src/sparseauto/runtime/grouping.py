@@ -21,6 +21,7 @@ Pass = tuple[Stage, ...]
 TILE_SHARE = 4  # a tile's own rows, and the rows that it gathers, each fill this part of the level-2 cache
 _TILE_ROWS, _TILE_ENTRIES = (16, 2048), (64, 8192)  # the least and the most
 _BYTES_PER_THREAD = 128 * 1024  # of an operand that is being packed
+_LARGE_COPIES = 7
 _BLOCK_ROWS, _BLOCKS_BYTES = 2**14, 2**17  # of a long sum: the rows in one block, and the copies of all
 
 
@@ -96,8 +97,9 @@ def shares_of(setting: Setting, group: Pass, most: int, room: int) -> tuple[int,
     threads, chunks = max(load.threads for load in loads), max(load.chunks for load in loads)
     scattered = [stage.target for stage in group if stage.sharing.writes is Writes.COPIES]
     if scattered and len(group) > 1:
-        # Each chunk has a copy of every scattered target.
-        affordable = 1 + room // 2 // max(sum(setting.planned_bytes(a.indices) for a in scattered), 1)
+        # Each chunk has a copy of every scattered target. Only a few may be too large for the caches.
+        size = max(sum(setting.planned_bytes(a.indices) for a in scattered), 1)
+        affordable = 1 + min(room // 2, max(_LARGE_COPIES * size, threads * host().l2)) // size
         chunks = max(min(setting.workloads[a.name].chunks for a in scattered), min(threads, affordable))
         threads = min(threads, chunks)
     is_in_registers = len(group) == 1 and not group[0].target.indices

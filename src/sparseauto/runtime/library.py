@@ -40,13 +40,13 @@ class Library:
         weakref.finalize(self, system.unload_library, self._code._handle).atexit = False
 
     def function(self, name: str) -> Callable[[bytes], int]:
-        """`int name(const void *args)`. It runs without the GIL."""
+        """Return the function `int name(const void *args)`, which runs without the GIL."""
         function = _Function(self.address(name))
         function.library = self  # type: ignore[attr-defined]
         return function
 
     def address(self, name: str) -> int:
-        """Where a symbol is, for as long as this library lives."""
+        """Return the address of a symbol, which holds for as long as this library lives."""
         return ctypes.addressof(ctypes.c_char.in_dll(self._code, name))
 
 

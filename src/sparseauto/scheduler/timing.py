@@ -14,6 +14,7 @@ from sparseauto.scheduler.stage_cost import StageCost
 CHUNKS_PER_THREAD = 16
 SMALLEST_CHUNK = 60_000.0  # cycles
 EXTRA_SHARE = 0.03  # of a stage's cycles, at most, go to having more chunks than threads
+MEMORY_THREADS = 4  # about so many use up the memory's bandwidth
 
 
 class Timing(NamedTuple):
@@ -68,7 +69,8 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
         chunks = threads * int(
             max(1, min(CHUNKS_PER_THREAD, min(worth, room / (block + 1), 1 / largest) / threads))
         )
-        elapsed = max(cycles / threads, cycles * largest) + chunks * each_chunk / threads + c.FORK + c.STAGE
+        merging = min(threads, MEMORY_THREADS) if block > problem.machine.l2 else threads
+        elapsed = max(cycles / threads, cycles * largest) + chunks * each_chunk / merging + c.FORK + c.STAGE
         option = Timing(elapsed, threads, chunks, (chunks - 1) * block + threads * workspace)
         if option.bytes <= room and (option.cycles < best.cycles or (forced and best.threads == 1)):
             best = option
