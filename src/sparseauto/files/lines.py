@@ -55,6 +55,13 @@ class Passage(NamedTuple):
     def is_blank(self) -> bool:
         return not self.data[:100].strip(_BLANKS) and not self.data.translate(None, _BLANKS)
 
+    @property
+    def is_all_comments(self) -> bool:
+        mark = self.data[:1]
+        if mark not in (b"%", b"#") or self.data.count(b"\n" + mark) != self.line_count - 1:
+            return False
+        return mark == b"%" or not any(sign in self.data for sign in b"/!?")  # as in #N/A, which is a cell
+
     def lines(self, skipped: re.Pattern[bytes] = _NO_TEXT) -> Iterator[Line]:
         """Yield the lines that are left when every run that `skipped` matches is passed over."""
         number, data, start = self.first_line, self.data, len(self.data) if self.is_blank else 0
@@ -67,7 +74,7 @@ class Passage(NamedTuple):
             number += len(texts)
 
     def content(self) -> Iterator[Line]:
-        return filter(None, map(_content, self.lines(_NO_CONTENT)))
+        return filter(None, map(_content, () if self.is_all_comments else self.lines(_NO_CONTENT)))
 
 
 class Text:
