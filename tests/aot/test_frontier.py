@@ -51,6 +51,7 @@ def test_the_published_winners_are_selected(number, shape):
     assert front.select(B, *others).brackets() == kernel.published[number == 5]
 
 
+@pytest.mark.thorough
 def test_selection_follows_the_widths():
     front, B = searched(CHAIN), sp.random_array((3000, 3000), density=0.02, format="csr", rng=0)
     for k, l, walked in [(256, 8, "l"), (8, 256, "k")]:
@@ -84,6 +85,7 @@ def test_operands_of_other_layouts_and_dtypes():
     assert_same(out, B @ C)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rules", ["default", "published"])
 def test_sparse_results_diagonals_and_formulas(rules):
     B, C, x = random_sparse((9, 9)), random_sparse((9, 9), seed=1), random_dense(9, 4)

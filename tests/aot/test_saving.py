@@ -104,6 +104,7 @@ WORDS = [
 JUNK = [None, True, -1, 0, 1, 3, 2**70, 0.5, float("nan"), [], {}, [[]], ["i"], [1, 0], {"k": 3}]
 
 
+@pytest.mark.thorough
 @settings(max_examples=150)
 @given(st.randoms(use_true_random=False))
 def test_a_changed_file_is_refused_or_still_selects(rng):

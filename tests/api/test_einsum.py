@@ -29,6 +29,7 @@ def operands_for(subscripts, sparse, width, dtype=float):
     return [sparse, *(random_dense(*shape, seed=n, dtype=dtype) for n, shape in enumerate(shapes))]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("width", "dtype"), [(1, "float64"), (7, "float32"), (100, "float32")])
 @pytest.mark.parametrize("subscripts", REFERENCE_KERNELS)
 def test_reference_kernels_at_any_width(subscripts, width, dtype):

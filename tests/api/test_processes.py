@@ -49,6 +49,7 @@ def output(process):
     return text
 
 
+@pytest.mark.thorough
 def test_a_warm_cache_starts_no_compiler(start):
     output(start("main_job()"))
     spy = "sys.addaudithook(lambda event, _: 'spawn' in event and print(event)); main_job(); print('done')"
@@ -71,6 +72,7 @@ def test_without_any_compiler_the_error_says_what_to_install(start):
     assert "pip install 'sparseauto[cc]'" in output(start(script, PATH=""))
 
 
+@pytest.mark.thorough
 def test_a_failed_allocation_in_a_kernel_is_a_memory_error(start):
     script = """
         import resource
@@ -93,6 +95,7 @@ def test_a_failed_allocation_in_a_kernel_is_a_memory_error(start):
     assert "memory ran out" in output(start(script))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "search",
     [

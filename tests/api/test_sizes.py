@@ -73,6 +73,7 @@ def test_the_peak_is_the_result_and_the_declared_temporaries(limit):
     assert peak <= result.nbytes + plan.cost.temporary_bytes + 2**14
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("count", [12, 30])
 @pytest.mark.parametrize("sparse_every", [1, 3])
 def test_long_chains(count, sparse_every):

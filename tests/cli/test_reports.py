@@ -78,6 +78,7 @@ def test_bench_compares_three_ways_that_agree(shell, sizes, order):
         assert rival["ratio"] == pytest.approx(rival["seconds"] / rows["plan"]["seconds"])
 
 
+@pytest.mark.thorough
 def test_bench_leaves_out_a_nest_that_would_take_hours(shell):
     chain = "ab,bc,cd,de,ef,f->a", "random:300x300:0.1", *["random:300x300"] * 4, "random"
     text = shell.text("bench", *chain)

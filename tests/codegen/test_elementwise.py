@@ -147,6 +147,7 @@ def compiler(request, monkeypatch):
     monkeypatch.setenv("CC", COMPILERS[request.param])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("dtype", "widths"), [("f", (1, 2, 16)), ("d", (1, 8)), ("g", (1,))])
 def test_reals_are_within_a_few_ulp_and_right_at_the_edges(compiler, dtype, widths):
     x = real_samples(np.dtype(dtype))
@@ -170,6 +171,7 @@ def test_integers_wrap_as_in_numpy(compiler, dtype):
         np.testing.assert_array_equal(got, oracle(function, x), err_msg=function)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", ["F", "D", "G"])
 def test_complex_numbers(compiler, dtype):
     parts = np.random.default_rng(0).uniform(-2, 2, (2, 500))

@@ -29,11 +29,13 @@ def fit_of(model, X):
     return pytest.approx(1 - np.linalg.norm(model - X.to_numpy()) / np.linalg.norm(X.values))
 
 
+@pytest.mark.thorough
 def test_cp_als_reports_the_fit_of_its_model(example, problem):
     weights, factors, fit = example("cp_als").cp_als(*problem, 5)
     assert fit == fit_of(np.einsum("r,ir,jr,kr->ijk", weights, *factors), problem[0])
 
 
+@pytest.mark.thorough
 def test_tucker_hooi_reports_the_fit_of_its_model(example, problem):
     core, factors, fit = example("tucker_hooi").tucker_hooi(*problem, 5)
     assert fit == fit_of(np.einsum("abc,ia,jb,kc->ijk", core, *factors), problem[0])

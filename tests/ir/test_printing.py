@@ -83,6 +83,7 @@ JUNK = st.sampled_from(
 )
 
 
+@pytest.mark.thorough
 @settings(max_examples=600, derandomize=True, deadline=None)
 @given(st.sampled_from([TILED, MASKED]), st.randoms(), JUNK)
 def test_changed_json_is_refused_or_still_right(schedule, rng, junk):

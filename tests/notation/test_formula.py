@@ -120,6 +120,7 @@ def test_shown_formulas_parse_back(value):
 WORDS = st.sampled_from([*"ABij(),=+-*/ .1e_\n", "sum(", "exp(", "B(i,j)", "1j", "²", "٣", "\0"])
 
 
+@pytest.mark.thorough
 @settings(max_examples=600, derandomize=True, deadline=None)
 @given(st.sampled_from(["", "A = ", "A(i) = "]), st.text(max_size=12) | st.lists(WORDS).map("".join))
 def test_any_text_is_read_or_refused(start, rest):

@@ -77,6 +77,7 @@ def test_the_space_is_what_the_directives_reach():
     assert reached == set(sa.schedules("ij,jk,kl", CSR))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("formula", "formats"),
     [

@@ -100,6 +100,7 @@ def test_long_parts_compile_side_by_side_into_one_library(wrapper, monkeypatch):
         library.load_parts("", [*parts, "nonsense"])
 
 
+@pytest.mark.thorough
 def test_eight_processes_on_one_empty_cache():
     processes = [start("print(answer(1), answer(2))") for _ in range(8)]
     assert [finish(process) for process in processes] == [("1 2", "")] * 8

@@ -159,6 +159,7 @@ def test_empty_fibres_are_not_counted_as_distinct():
     assert sa.Tensor.trusted((4, 4), sa.Format("ss"), levels, np.ones(1)).distinct(frozenset({0})) == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "shape",
     [
