@@ -1,5 +1,5 @@
 """The gradients of a program, as one more program: reverse-mode differentiation of its definitions."""
 
-from sparseauto.gradients.programs import Backward, Derivative, Source, differentiate
+from sparseauto.gradients.backward import Backward, Derivative, Source, differentiate
 
 __all__ = ["Backward", "Derivative", "Source", "differentiate"]

@@ -8,9 +8,9 @@ entries only, and any reduction and function can use it.
 
 from __future__ import annotations
 
-from sparseauto.ir.arithmetic import loads
 from sparseauto.ir.iteration import lead_of
 from sparseauto.ir.tree import Assign, Forall, Step, Stmt, reads
+from sparseauto.ir.value_rules import loads
 from sparseauto.notation.nodes import Access
 
 HEIGHT = 8

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from sparseauto.codegen.prelude import prelude_for
 from sparseauto.codegen.printer import Printer, comment, declaration
-from sparseauto.ir.arithmetic import loads
 from sparseauto.ir.partition import partition_of
 from sparseauto.ir.printing import nest_text
 from sparseauto.ir.slices import sliceable
 from sparseauto.ir.tree import Assign, Forall, Step, Stmt, last_leaf, map_leaves, nest, stages, target_of
+from sparseauto.ir.value_rules import loads
 from sparseauto.loops.context import PassContext
 from sparseauto.loops.expressions import ZERO, Pointer, Variable, factors_of, known, times
 from sparseauto.loops.instructions import Allocate, Block, Instruction, rewritten, used_in

@@ -6,9 +6,9 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 
-from sparseauto.ir.arithmetic import expanded_power, multiplication_order
 from sparseauto.ir.iteration import keeps_zero
 from sparseauto.ir.tree import Assign, Step
+from sparseauto.ir.value_rules import expanded_power, multiplication_order
 from sparseauto.loops.expressions import REAL, Apply, Expr, Number, flag, real
 from sparseauto.loops.hoisting import quotient
 from sparseauto.lowering.builder import Builder

@@ -10,7 +10,7 @@ from functools import cache
 from sparseauto.ir.iteration import keys, tail
 from sparseauto.notation.nodes import Access
 from sparseauto.scheduler import constants as c
-from sparseauto.scheduler.problem import Pattern, Problem
+from sparseauto.scheduler.problem import PatternStatistics, Problem
 
 # A first level is dense if at least this share of its coordinates occur.
 MOSTLY = 0.7
@@ -30,7 +30,7 @@ class Local:
 class Statistics:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.patterns: dict[str, Pattern] = dict(problem.patterns)
+        self.patterns: dict[str, PatternStatistics] = dict(problem.patterns)
         self.formats = dict(problem.formats)
         self.locals: dict[str, Local] = {}
         self.layout = cache(self._layout)

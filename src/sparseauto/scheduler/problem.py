@@ -13,7 +13,7 @@ from sparseauto.machine import Machine
 from sparseauto.notation.nodes import unprimed
 
 
-class Pattern(Protocol):
+class PatternStatistics(Protocol):
     """Statistics of a sparse tensor, as `Tensor` defines them."""
 
     locality: float  # the share of entries whose last coordinate came up shortly before
@@ -34,7 +34,7 @@ class Problem:
     widths: frozenset[str]  # the indices whose extents are compiled in
     dtype: np.dtype[Any]
     formats: Mapping[str, Format]  # of each operand, as it arrives
-    patterns: Mapping[str, Pattern]  # of each sparse operand
+    patterns: Mapping[str, PatternStatistics]  # of each sparse operand
     machine: Machine
     threads: int
     memory_limit: int

@@ -22,7 +22,7 @@ from sparseauto.storage.levels import Level
 from sparseauto.storage.sorting import Array
 from sparseauto.storage.strangers import is_instance
 from sparseauto.storage.tensors import Tensor, as_scipy, convert, dense_view, scipy_format
-from sparseauto.storage.views import Blocks, Coordinates, Diagonals, Stored
+from sparseauto.storage.views import BlockRows, Coordinates, Diagonals, Stored
 
 
 class Adapter(ABC):
@@ -102,7 +102,7 @@ class SciPy(Adapter):
             case "coo":
                 return Coordinates(x.data, x.coords)
             case "bsr":
-                return Blocks(x.data, x.indptr, x.indices)
+                return BlockRows(x.data, x.indptr, x.indices)
             case "dia":
                 return Diagonals(x.data, x.offsets)
         return None

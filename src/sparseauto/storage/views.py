@@ -18,7 +18,7 @@ class Coordinates(NamedTuple):
     coords: Sequence[Array]
 
 
-class Blocks(NamedTuple):
+class BlockRows(NamedTuple):
     """BSR: compressed rows of dense blocks, with `values[position, row, column]`."""
 
     values: Array
@@ -33,7 +33,7 @@ class Diagonals(NamedTuple):
     offsets: Array
 
 
-Stored = Coordinates | Blocks | Diagonals
+Stored = Coordinates | BlockRows | Diagonals
 
 
 class View(Tensor):

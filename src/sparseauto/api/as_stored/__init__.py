@@ -20,12 +20,12 @@ from sparseauto.api.operands import is_plain
 from sparseauto.errors import Error
 from sparseauto.reporting import logger
 from sparseauto.storage.families import adapter_of
-from sparseauto.storage.views import Blocks, Coordinates, Diagonals
+from sparseauto.storage.views import BlockRows, Coordinates, Diagonals
 
 # Each returns the result, or None if it cannot read these arrays.
 _WAYS: dict[type, Callable[[Any, Job], Any]] = {
     Coordinates: by_coordinates,
-    Blocks: by_blocks,
+    BlockRows: by_blocks,
     Diagonals: by_diagonals,
 }
 

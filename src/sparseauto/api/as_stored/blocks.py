@@ -14,12 +14,12 @@ from sparseauto.api.operands import is_index_array
 from sparseauto.runtime.support import is_sound
 from sparseauto.runtime.threads import limit
 from sparseauto.storage import Level
-from sparseauto.storage.views import Blocks, UnsortedView
+from sparseauto.storage.views import BlockRows, UnsortedView
 
 _DENSE_LEVEL = Level(None, None)
 
 
-def by_blocks(stored: Blocks, job: Job) -> Any:
+def by_blocks(stored: BlockRows, job: Job) -> Any:
     (values, pos, crd), product, extents = stored, job.product, job.extents()
     if extents is None or values.ndim != 3 or not values.size:
         return None

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from sparseauto.formats import Format
 from sparseauto.gradients.adjoints import Adjoints
-from sparseauto.ir.arithmetic import loaded
+from sparseauto.ir.value_rules import loaded
 from sparseauto.notation import Parsed, is_formula, parse
 from sparseauto.notation.extents import origins, widths_of
 from sparseauto.notation.nodes import (
