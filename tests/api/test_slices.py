@@ -13,11 +13,13 @@ ROWS = 2500
 
 
 def matrix(dtype, columns=700, seed=0):
-    """Rows of many lengths: empty ones, runs of equal ones, and a few long ones."""
+    """Rows of many lengths: empty ones, equal ones, a few long ones, and runs with the same columns."""
     rng = np.random.default_rng(seed)
     lengths = rng.choice([0, 1, 2, 3, 9, 17, 40, 300], ROWS, p=[0.1, 0.2, 0.2, 0.2, 0.2, 0.06, 0.03, 0.01])
     coords = np.repeat(np.arange(ROWS), lengths), rng.integers(columns - 700, columns, lengths.sum())
     found = sp.csr_array((np.ones(lengths.sum(), dtype), coords), shape=(ROWS, columns))
+    twins = np.repeat(np.arange(ROWS), rng.choice([1, 2, 3, 4, 7], ROWS, p=[0.8, 0.05, 0.05, 0.05, 0.05]))
+    found = found[twins[:ROWS]]
     found.data = rng.integers(1, 4, found.nnz).astype(dtype)
     return found
 

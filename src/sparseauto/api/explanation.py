@@ -13,7 +13,7 @@ from sparseauto.api.inputs import Kind
 from sparseauto.ir.partition import Writes
 from sparseauto.ir.passes import local_tensors
 from sparseauto.ir.schedule import Schedule
-from sparseauto.ir.slices import HEIGHT
+from sparseauto.ir.slices import BLOCK, HEIGHT
 from sparseauto.ir.tree import Forall, Step, Stmt, Where, branches, reads, statements_of, target_of
 from sparseauto.notation.nodes import Access, unprimed
 from sparseauto.notation.text import show
@@ -114,8 +114,8 @@ def _conversions(binding: Binding, compiled: Compiled) -> Iterator[str]:
         value_bytes = binding.kernel_dtype.itemsize * (given.is_read and not given.is_uniform)
         size = given.entries * (column_bytes + value_bytes) + 2 * binding.extents[unprimed(matrix.stored[0])]
         yield (
-            f"{matrix.name}: rows of equal length in slices of {HEIGHT}, with {8 * column_bytes}-bit columns"
-            f"{'' if value_bytes else ' and no values'}; the Tensor keeps these {size:,} bytes after "
+            f"{matrix.name}: in blocks of {BLOCK} and slices of {HEIGHT}, with {8 * column_bytes}-bit "
+            f"columns{'' if value_bytes else ' and no values'}; the Tensor keeps about {size:,} bytes after "
             f"{PAID_AFTER} calls, which take about as long as making them"
         )
 

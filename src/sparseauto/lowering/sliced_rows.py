@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from sparseauto.ir.slices import HEIGHT, WINDOW, in_slices
+from sparseauto.ir.slices import BLOCK, HEIGHT, WINDOW, in_slices
 from sparseauto.ir.tracking import WHOLE
 from sparseauto.ir.tree import Assign, Step, Stmt, last_leaf
 from sparseauto.loops.expressions import (
@@ -18,6 +18,7 @@ from sparseauto.loops.expressions import (
     Number,
     Pointer,
     flag,
+    least,
     minus,
     plus,
     times,
@@ -47,37 +48,57 @@ def _over_windows(out: Builder, leaf: Assign, matrix: Access) -> None:
     if matrix.name not in out.spec.uniform:
         leaf = leaf.reading(lambda access: sliced if access == matrix else access)
     windows, rows = _array(inputs, sliced, "pos", 0, "int32_t"), _array(inputs, sliced, "crd", 0, "uint8_t")
-    starts = _array(inputs, sliced, "pos", 1, "int32_t")
-    window, vectors = out.fresh("window"), -(-HEIGHT // out.context.lanes)
-    reduce_row = partial(_reduce_row, out, leaf, matrix)
+    starts, reduce_row = _array(inputs, sliced, "pos", 1, "int32_t"), partial(_reduce_row, out, leaf, matrix)
 
-    with out.inside(For(window, BEGIN, END, stride=WINDOW)):
-        at = out.let("w", times(Apply("/", (window, Number(WINDOW)), INDEX), Number(2)))
-        first, middle = out.let("start", windows[at]), out.let("middle", windows[plus(at, 1)])
-        with out.inside(For(each := out.fresh("slice"), first, middle)):
-            slot = out.let("slot", plus(window, times(minus(each, first), Number(HEIGHT))))
-            entries = For(out.fresh("p"), starts[each], starts[plus(each, 1)], stride=HEIGHT)
-            lane = out.fresh("lane")
-            with out.inside(For(lane, ZERO, Number(HEIGHT), step=Step.VECTOR, size=vectors, most=HEIGHT)):
-                reduce_row(plus(window, rows[plus(lane, slot)]), entries, plus(lane, entries.counter))
-        shift = out.let("shift", minus(plus(window, times(minus(middle, first), Number(HEIGHT))), middle))
-        with out.inside(For(each := out.fresh("single"), middle, windows[plus(at, 2)])):
-            entries = For(out.fresh("p"), starts[each], starts[plus(each, 1)], step=Step.VECTOR, size=vectors)
-            reduce_row(plus(window, rows[plus(each, shift)]), entries, entries.counter)
+    def entries(unit: Expr, stride: int = 1, step: Step = Step.ONE, size: int = 0) -> For:
+        return For(out.fresh("p"), starts[unit], starts[plus(unit, 1)], (), stride, step, size)
+
+    def lanes(count: int) -> For:
+        vectors = -(-count // out.context.lanes)
+        return For(out.fresh("lane"), ZERO, Number(count), step=Step.VECTOR, size=vectors, most=count)
+
+    with out.inside(For(top := out.fresh("top"), BEGIN, END, stride=WINDOW)):
+        at = out.let("window", times(Apply("/", (top, Number(WINDOW)), INDEX), Number(4)))
+        names = "blocks", "slices", "singles", "before", "end"
+        blocks, slices, singles, before, end = (out.let(n, windows[plus(at, k)]) for k, n in enumerate(names))
+        shift, slot = out.let("shift", windows[plus(at, 7)]), out.let("slot", top, is_mutable=True)
+
+        with out.inside(For(unit := out.fresh("block"), blocks, slices)):
+            loop, repeats = entries(unit, step=Step.UNROLL, size=3), Number(BLOCK - 1)
+            ahead = out.let("ahead", minus(before, times(starts[blocks], repeats)))
+            with out.inside(each := lanes(BLOCK)):
+                row = plus(top, least(plus(each.counter, rows[slot]), rows[plus(slot, 1)]))
+                value = plus(each.counter, plus(times(loop.counter, Number(BLOCK)), ahead))
+                reduce_row(row, loop, loop.counter, value)
+            out.emit(Write(slot, plus(slot, 2)))
+
+        with out.inside(For(unit := out.fresh("slice"), slices, singles)):
+            loop = entries(unit, HEIGHT)
+            with out.inside(each := lanes(HEIGHT)):
+                position = plus(each.counter, loop.counter)
+                reduce_row(plus(top, rows[plus(each.counter, slot)]), loop, position, plus(position, shift))
+            out.emit(Write(slot, plus(slot, HEIGHT)))
+
+        with out.inside(For(unit := out.fresh("single"), singles, end)):
+            loop = entries(unit, step=Step.VECTOR, size=lanes(HEIGHT).size)
+            reduce_row(plus(top, rows[slot]), loop, loop.counter, plus(loop.counter, shift))
+            out.emit(Write(slot, plus(slot, 1)))
 
 
-def _reduce_row(out: Builder, leaf: Assign, matrix: Access, row: Expr, entries: For, position: Expr) -> None:
-    """Emit the reduction over one row, whose entries lie at `position` as the loop `entries` goes on."""
+def _reduce_row(
+    out: Builder, leaf: Assign, matrix: Access, row: Expr, entries: For, column_at: Expr, value_at: Expr
+) -> None:
+    """Emit the reduction over one row. The loop `entries` finds its columns and values at these positions."""
     sliced, inputs, (i, j) = in_slices(matrix), out.inputs, matrix.stored
     columns = _array(inputs, sliced, "crd", 1, "uint16_t" if j in out.spec.narrow else "int32_t")
     row, total = out.let(f"{inputs.label(i)}_at", row), out.fresh("total", REAL)
     scope = Scope({WHOLE: Iteration(ZERO, ZERO), i: Iteration(row, row)}, result=leaf.target.name)
     with out.inside(Reduce((total,), leaf.algebra)), out.inside(entries):
-        column = out.let(f"{inputs.label(j)}_at", columns[position])
+        column = out.let(f"{inputs.label(j)}_at", columns[column_at])
         inner = replace(
             scope,
-            bound={**scope.bound, j: Iteration(column, position)},
-            cursors={sliced: Cursor((Position(), Position(position)))},
+            bound={**scope.bound, j: Iteration(column, column_at)},
+            cursors={sliced: Cursor((Position(), Position(value_at)))},
         )
         out.emit(Write(total, value_of(out, inner, leaf), leaf.algebra))
     out.emit(Write(place_of(inputs, scope, leaf.target), total))

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseauto.ir.slices import HEIGHT, WINDOW
-from sparseauto.runtime import buffers, library
+from sparseauto.ir.slices import BLOCK, HEIGHT, WINDOW
+from sparseauto.runtime import library
 from sparseauto.storage import Level, Tensor
 from sparseauto.storage.sorting import Array
 
@@ -51,16 +51,18 @@ def slices_of(matrix: Tensor, is_narrow: bool, has_values: bool) -> Slices:
 def _sliced(matrix: Tensor, is_narrow: bool, has_values: bool) -> Slices:
     pos, crd = (np.asarray(array, np.int32) for array in matrix.levels[1])
     count, entries = len(pos) - 1, len(crd)
-    windows, starts = np.empty(2 * -(-count // WINDOW) + 1, np.int32), np.empty(count + 1, np.int32)
+    windows, starts = np.empty(4 * (count // WINDOW + 2), np.int32), np.empty(count + 1, np.int32)
     rows, columns = np.empty(count, np.uint8), np.empty(entries, np.uint16 if is_narrow else np.int32)
-    values = buffers.empty((entries * has_values,), matrix.dtype)
+    values = np.empty(entries * BLOCK // (BLOCK - 1) * has_values, matrix.dtype)  # Blocks may repeat a row.
     arrays = pos, crd, matrix.values, windows, rows, starts, columns, values
     numbers = count, columns.itemsize, values.itemsize * has_values, *(array.ctypes.data for array in arrays)
     units = _native()(struct.pack(f"{len(numbers)}q", *numbers))
-    return Slices((Level(windows, rows), Level(starts[: units + 1].copy(), columns)), values)
+    used, shift = starts[units], windows[4 * -(-count // WINDOW) + 3]
+    return Slices((Level(windows, rows), Level(starts[: units + 1], columns[:used])), values[: used + shift])
 
 
 @cache
 def _native() -> Callable[[bytes], int]:
     source = files(__package__).joinpath("native", "slicing.c").read_text()
-    return library.load(f"#define HEIGHT {HEIGHT}\n#define WINDOW {WINDOW}\n{source}").function("slice_rows")
+    constants = f"enum {{ BLOCK = {BLOCK}, HEIGHT = {HEIGHT}, WINDOW = {WINDOW} }};"
+    return library.load(f"{constants}\n{source}").function("slice_rows")

@@ -1,33 +1,32 @@
-/* Rearranges a CSR matrix into the slices that ir/slices.py describes. slicing.py defines HEIGHT and WINDOW. */
+/* Rearranges a CSR matrix as ir/slices.py describes. slicing.py defines that module's constants. */
 #include <stdint.h>
+
+typedef struct { int32_t blocks, slices, singles, shift; } window;
 
 typedef struct {
   int64_t row_count, column_bytes, value_bytes; /* without values, value_bytes is 0 */
   const int32_t *pos, *crd;
   const char *values;
-  int32_t *windows; /* for each window, its first slice and its first single row; both count in `starts` */
-  uint8_t *rows;    /* the rows of each window in their new order */
-  int32_t *starts;  /* the first entry of each slice or single row */
+  window *windows;
+  uint8_t *rows;
+  int32_t *starts;
   char *columns, *moved;
 } matrix;
 
-/* Sorts the rows of a window by length, by counting. Those of WINDOW entries or more stay in their order. */
-static void sort_rows(const int32_t *pos, int count, uint8_t *order) {
-  int next[WINDOW + 2] = {0}, lengths[WINDOW];
-  for (int r = 0; r < count; r++) lengths[r] = pos[r + 1] - pos[r] < WINDOW ? pos[r + 1] - pos[r] : WINDOW;
-  for (int r = 0; r < count; r++) next[lengths[r] + 1]++;
-  for (int length = 0; length < WINDOW; length++) next[length + 1] += next[length];
-  for (int r = 0; r < count; r++) order[next[lengths[r]]++] = r;
-}
-
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define LENGTH(row) (pos[(row) + 1] - pos[row])
 #define MOVE(type, to, source_type, from) \
   for (int64_t k = 0; k < length; k++) ((type *)(to))[start + k * step] = ((const source_type *)(from))[first + k]
 
-/* Moves the entries of a row to `start`, `start + step` and so on. */
-static void move_row(const matrix *m, int64_t row, int64_t start, int64_t step) {
+/* These two move a row's entries to `start`, `start + step` and so on. */
+static void move_columns(const matrix *m, int64_t row, int64_t start, int64_t step) {
   const int64_t first = m->pos[row], length = m->pos[row + 1] - first;
   if (m->column_bytes == 2) MOVE(uint16_t, m->columns, int32_t, m->crd);
   else MOVE(int32_t, m->columns, int32_t, m->crd);
+}
+
+static void move_values(const matrix *m, int64_t row, int64_t start, int64_t step) {
+  const int64_t first = m->pos[row], length = m->pos[row + 1] - first;
   switch (m->value_bytes) {
   case 1: MOVE(uint8_t, m->moved, uint8_t, m->values); break;
   case 2: MOVE(uint16_t, m->moved, uint16_t, m->values); break;
@@ -36,33 +35,69 @@ static void move_row(const matrix *m, int64_t row, int64_t start, int64_t step) 
   }
 }
 
-/* Returns how many slices and single rows there are. */
+/* Returns how many of the `most` rows that begin at `pos` have the columns of the first. */
+static int count_twins(const int32_t *pos, const int32_t *crd, int most) {
+  int count = 1;
+  for (; count < most && LENGTH(0) >= BLOCK && LENGTH(count) == LENGTH(0); count++)
+    for (int32_t k = 0; k < LENGTH(0); k++)
+      if (crd[pos[0] + k] != crd[pos[count] + k]) return count;
+  return count;
+}
+
+/* Sorts rows by length, by counting. Those of WINDOW entries or more stay in their order. */
+static void sort_rows(const int32_t *pos, const uint8_t *rows, int count, uint8_t *sorted) {
+  int next[WINDOW + 2] = {0};
+  for (int n = 0; n < count; n++) next[MIN(LENGTH(rows[n]), WINDOW) + 1]++;
+  for (int length = 0; length < WINDOW; length++) next[length + 1] += next[length];
+  for (int n = 0; n < count; n++) sorted[next[MIN(LENGTH(rows[n]), WINDOW)]++] = rows[n];
+}
+
+/* Returns how many blocks, slices and single rows there are in all. */
 int slice_rows(const matrix *m) {
-  int32_t units = 0, start = 0, *window = m->windows;
-  for (int64_t top = 0; top < m->row_count; top += WINDOW) {
-    const int count = m->row_count - top < WINDOW ? m->row_count - top : WINDOW;
+  int32_t units = 0, start = 0, shift = 0;
+  window *own = m->windows;
+  for (int64_t top = 0; top < m->row_count; top += WINDOW, own++) {
+    const int count = MIN(m->row_count - top, WINDOW);
     const int32_t *pos = m->pos + top;
-    uint8_t order[WINDOW], single[WINDOW], *rows = m->rows + top;
-    int singles = 0;
-    sort_rows(pos, count, order);
-    *window++ = units;
-    for (int at = 0; at < count;) {
-      const int32_t length = pos[order[at] + 1] - pos[order[at]];
-      int alike = 1;
-      while (alike < HEIGHT && at + alike < count && pos[order[at + alike] + 1] - pos[order[at + alike]] == length) alike++;
-      if (alike < HEIGHT) {
-        while (alike--) single[singles++] = order[at++];
+    uint8_t left[WINDOW], sorted[WINDOW], *rows = m->rows + top;
+    int others = 0, singles = 0;
+
+    own->blocks = units, own->shift = shift;
+    for (int row = 0, twins; row < count; row += twins) {
+      if ((twins = count_twins(pos + row, m->crd, MIN(count - row, BLOCK))) < BLOCK - 1) {
+        left[others++] = row, twins = 1;
         continue;
       }
-      for (int lane = 0; lane < HEIGHT; lane++) move_row(m, top + (*rows++ = order[at++]), start + lane, HEIGHT);
+      *rows++ = row, *rows++ = row + twins - 1;
+      move_columns(m, top + row, start, 1);
+      for (int lane = 0; lane < BLOCK; lane++) move_values(m, top + row + MIN(lane, twins - 1), start + shift + lane, BLOCK);
+      m->starts[units++] = start, start += LENGTH(row), shift += (BLOCK - 1) * LENGTH(row);
+    }
+
+    own->slices = units;
+    sort_rows(pos, left, others, sorted);
+    for (int at = 0; at < others;) {
+      const int32_t length = LENGTH(sorted[at]);
+      int alike = 1;
+      while (alike < HEIGHT && at + alike < others && LENGTH(sorted[at + alike]) == length) alike++;
+      if (alike < HEIGHT) {
+        while (alike--) left[singles++] = sorted[at++];
+        continue;
+      }
+      for (int lane = 0; lane < HEIGHT; lane++) {
+        const int64_t row = top + (*rows++ = sorted[at++]);
+        move_columns(m, row, start + lane, HEIGHT), move_values(m, row, start + shift + lane, HEIGHT);
+      }
       m->starts[units++] = start, start += HEIGHT * length;
     }
-    *window++ = units;
+
+    own->singles = units;
     for (int n = 0; n < singles; n++) {
-      move_row(m, top + (*rows++ = single[n]), start, 1);
-      m->starts[units++] = start, start += pos[single[n] + 1] - pos[single[n]];
+      const int64_t row = top + (*rows++ = left[n]);
+      move_columns(m, row, start, 1), move_values(m, row, start + shift, 1);
+      m->starts[units++] = start, start += LENGTH(left[n]);
     }
   }
-  *window = units, m->starts[units] = start;
+  own->blocks = units, own->shift = shift, m->starts[units] = start;
   return units;
 }
