@@ -9,7 +9,7 @@ torch = pytest.importorskip("torch")
 from torch_oracle import assert_same_gradients, operands  # noqa: E402
 
 import sparseauto as sa  # noqa: E402
-from sparseauto.torch import einsum, evaluate  # noqa: E402
+from sparseauto.torch import derivatives, einsum, evaluate  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 
@@ -110,3 +110,13 @@ def test_a_penalty_on_a_gradient():
     assert_same_gradients(
         lambda *xs: penalty(einsum, *xs), lambda *xs: penalty(torch.einsum, *xs), operands(LAYER)
     )
+
+
+def test_a_stream_of_sizes_is_differentiated_once(monkeypatch):
+    derived, differentiate = [], derivatives.differentiate
+    monkeypatch.setattr(derivatives, "differentiate", lambda *a: derived.append(1) or differentiate(*a))
+    for rows, columns in (1000, 1000), (500, 2100), (2100, 600), (3000, 3000):
+        A, x = torch.eye(rows, columns).to_sparse_csr(), torch.ones(columns, requires_grad=True)
+        evaluate("streamed(i) = A(i,j) * x(j)", A, x).sum().backward()
+        assert x.grad.sum() == min(rows, columns)
+    assert len(derived) == 1

@@ -6,6 +6,8 @@ derived again where the graph runs.
 
 from __future__ import annotations
 
+import math
+from itertools import chain
 from typing import Any, NamedTuple
 
 from sparseauto.api.recent import Recent
@@ -62,15 +64,25 @@ class Differentiated:
         return Derived(text, self._program.written, (*self._program.steps, (self._question, seeded)))
 
 
-_known = Recent[Differentiated](256)
+_LONG, _NEARBY = 256, 4  # From this size on, one derivative serves sizes within this factor.
+_MOST_OF_A_KIND = 16
+_known = Recent[list[tuple[list[int], Differentiated]]](256)
 
 
 def differentiated(program: Derived, question: Question) -> Differentiated:
-    """Return the derivative of a program. One serves all sizes of the same magnitude."""
+    """Return the derivative of a program. One serves all sizes of about the same magnitude."""
     shapes, entries, *rest = question
-    magnitudes = [tuple(map(int.bit_length, shape)) for shape in shapes]
-    key = program, *magnitudes, *[count and count.bit_length() for count in entries], *rest
-    return _known.get(key) or _known.keep(key, Differentiated(program, question))
+    sizes = [*chain(*shapes), *filter(None, entries)]
+    least = _LONG if question.room is None else math.inf
+    kinds = [count and 1 for count in entries]
+    key = program, *map(len, shapes), *kinds, *[size >= least or -size.bit_length() for size in sizes], *rest
+    alike = _known.get(key, [])
+    for known, derivative in alike:
+        if all(a <= _NEARBY * b and b <= _NEARBY * a for a, b in zip(sizes, known, strict=True)):
+            return derivative
+    derivative = Differentiated(program, question)
+    _known.keep(key, [*alike[1 - _MOST_OF_A_KIND :], (sizes, derivative)])
+    return derivative
 
 
 def derived_again(written: str, steps: list[Any]) -> Derived:
