@@ -51,7 +51,7 @@ SECTIONS = {
     "streams": Section("streams.py"),
     "beyond": Section("beyond.py DATA --cases two-hop heads gradient transposed mttkrp ttmc relational"),
     "widths": Section("beyond.py DATA --cases widths normal --files cora email-Enron"),
-    "regret": Section("regret.py DATA --files email-Enron mathoverflow"),
+    "regret": Section("regret.py DATA --files cora memplus email-Enron blogcatalog mathoverflow"),
     "memory": Section("attention_memory.py DATA --files pubmed"),
     "calls": Section("calls.py DATA --cases first planning --files pubmed fb15k-237"),
     "threads": Section("calls.py DATA --cases threads"),

@@ -8,7 +8,7 @@
 //     for j in G:
 //       Y_5(i,j) += exp(a(i) + b(j) - Y_2(i))
 //   for i:
-//     for j in G [unroll 4]:
+//     for j in G:
 //       Y_6(i) += Y_5(i,j)
 //   for i:
 //     for f [vector 2]:
@@ -101,7 +101,7 @@ int64_t stage1_work(const struct stage1_arguments *arg, int64_t row, int64_t fib
 }
 
 // for i:
-//   for j in G [unroll 4]:
+//   for j in G:
 //     Y_6(i) += Y_5(i,j)
 struct __attribute__((may_alias)) stage2_arguments {
   const int32_t *G_pos1;
@@ -115,50 +115,31 @@ int stage2(const struct stage2_arguments *arg, char *scratch, real *restrict tar
   const real *Y5_values = arg->Y5_values;
   for (int64_t i_at1 = begin; i_at1 < end; i_at1++) {
     real sum1 = 0;
-    real sum2 = 0;
-    real sum3 = 0;
-    real sum4 = 0;
-    real carry1[12] __attribute__((aligned(64)));
+    real carry1[3] __attribute__((aligned(64)));
     int carried1 = 0;
     int64_t from1 = G_pos1[i_at1];
     const int64_t end1 = G_pos1[i_at1 + 1];
     for (;;) {
       int64_t limit1 = end1;
-      if (RARELY(end1 - from1 > 256)) {
-        limit1 = from1 + 256;
+      if (RARELY(end1 - from1 > 128)) {
+        limit1 = from1 + 128;
       }
-      int64_t p1 = from1;
-      for (; p1 < limit1 - 3; p1 += 4) {
-        sum1 += Y5_values[p1];
-        sum2 += Y5_values[p1 + 1];
-        sum3 += Y5_values[p1 + 2];
-        sum4 += Y5_values[p1 + 3];
-      }
-      for (; p1 < limit1; p1++) {
+      for (int64_t p1 = from1; p1 < limit1; p1++) {
         sum1 += Y5_values[p1];
       }
       if (RARELY(limit1 < end1)) {
         carry1[0] = sum1;
-        carry1[1] = sum2;
-        carry1[2] = sum3;
-        carry1[3] = sum4;
-        carry(carry1, &carried1, 4);
+        carry(carry1, &carried1, 1);
         sum1 = 0;
-        sum2 = 0;
-        sum3 = 0;
-        sum4 = 0;
         from1 = limit1;
       } else {
         break;
       }
     }
     if (RARELY(carried1)) {
-      sum1 += carry1[4];
-      sum2 += carry1[5];
-      sum3 += carry1[6];
-      sum4 += carry1[7];
+      sum1 += carry1[1];
     }
-    real total1 = sum1 + sum2 + sum3 + sum4;
+    real total1 = sum1;
     target[i_at1] = total1;
   }
   return 0;

@@ -1,11 +1,11 @@
 // A(i) = B(i,j) * C(j)
 //
 // for i:
-//   for j in B [unroll 4]:
+//   for j in B:
 //     A(i) += B(i,j) * C(j)
 
 // for i:
-//   for j in B [unroll 4]:
+//   for j in B:
 //     A(i) += B(i,j) * C(j)
 struct __attribute__((may_alias)) stage0_arguments {
   const int32_t *B_pos1;
@@ -23,55 +23,32 @@ int stage0(const struct stage0_arguments *arg, char *scratch, real *restrict tar
   const real *C_values = arg->C_values;
   for (int64_t i_at1 = begin; i_at1 < end; i_at1++) {
     real sum1 = 0;
-    real sum2 = 0;
-    real sum3 = 0;
-    real sum4 = 0;
-    real carry1[12] __attribute__((aligned(64)));
+    real carry1[3] __attribute__((aligned(64)));
     int carried1 = 0;
     int64_t from1 = MAX(B_pos1[i_at1], first);
     const int64_t end1 = MIN(B_pos1[i_at1 + 1], last);
     for (;;) {
       int64_t limit1 = end1;
-      if (RARELY(end1 - from1 > 256)) {
-        limit1 = from1 + 256;
+      if (RARELY(end1 - from1 > 128)) {
+        limit1 = from1 + 128;
       }
-      int64_t p1 = from1;
-      for (; p1 < limit1 - 3; p1 += 4) {
-        const int64_t j_at1_0 = B_crd1[p1];
-        const int64_t j_at1_1 = B_crd1[p1 + 1];
-        const int64_t j_at1_2 = B_crd1[p1 + 2];
-        const int64_t j_at1_3 = B_crd1[p1 + 3];
-        sum1 += B_values[p1] * C_values[j_at1_0];
-        sum2 += B_values[p1 + 1] * C_values[j_at1_1];
-        sum3 += B_values[p1 + 2] * C_values[j_at1_2];
-        sum4 += B_values[p1 + 3] * C_values[j_at1_3];
-      }
-      for (; p1 < limit1; p1++) {
-        const int64_t j_at1_0 = B_crd1[p1];
-        sum1 += B_values[p1] * C_values[j_at1_0];
+      for (int64_t p1 = from1; p1 < limit1; p1++) {
+        const int64_t j_at1 = B_crd1[p1];
+        sum1 += B_values[p1] * C_values[j_at1];
       }
       if (RARELY(limit1 < end1)) {
         carry1[0] = sum1;
-        carry1[1] = sum2;
-        carry1[2] = sum3;
-        carry1[3] = sum4;
-        carry(carry1, &carried1, 4);
+        carry(carry1, &carried1, 1);
         sum1 = 0;
-        sum2 = 0;
-        sum3 = 0;
-        sum4 = 0;
         from1 = limit1;
       } else {
         break;
       }
     }
     if (RARELY(carried1)) {
-      sum1 += carry1[4];
-      sum2 += carry1[5];
-      sum3 += carry1[6];
-      sum4 += carry1[7];
+      sum1 += carry1[1];
     }
-    real total1 = sum1 + sum2 + sum3 + sum4;
+    real total1 = sum1;
     target[i_at1] = total1;
   }
   return 0;

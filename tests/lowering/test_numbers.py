@@ -44,7 +44,7 @@ def test_sums_of_a_million_terms_are_nearly_exact():
 @pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("subscripts", ["ij->", "ij->j", "ij,i->j", "ij,ik->jk"])
-@pytest.mark.parametrize("format", ["csr", "csc"])
+@pytest.mark.parametrize("format", ["csr", "csc", "coo"])
 def test_twenty_million_ones(format, subscripts, threads):
     n = 20_000_000
     column = sp.csr_array((np.ones(n, "f"), np.zeros(n, "i"), np.arange(n + 1, dtype="i")), (n, 2))

@@ -97,7 +97,7 @@ def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -
     wide = {name for name, given in inputs.items() if given.is_wide}
     is_large = any(extent >= 2**31 - 1 for extent in binding.extents.values())
     wide |= {name for name, load in prediction.workloads.items() if is_large or load.entries > _MANY_ENTRIES}
-    slices = (given.entries for given in inputs.values() if given.format.ndim > 2)
+    entries = (given.entries for given in inputs.values() if given.format.levels not in ("ds", "ss"))
     return Specialisation(
         dtype=problem.dtype,
         vector_bytes=problem.machine.vector_bytes,
@@ -114,5 +114,5 @@ def specialisation(binding: Binding, problem: Problem, prediction: Prediction) -
         sliced=prediction.sliced,
         narrow=frozenset(m.stored[1] for m in prediction.sliced if problem.extents[m.stored[1]] < NARROW),
         exact=problem.exact,
-        long_sums=max([0, *binding.extents.values(), *slices]) >= _LONG_SUM,
+        long_sums=max([0, *binding.extents.values(), *entries]) >= _LONG_SUM,
     )

@@ -152,6 +152,14 @@ def is_looked_up(stmt: Stmt, access: Access) -> bool:
     return all(access not in (leaf.target.pattern_source, *required_by(leaf)) for leaf in leaves(stmt))
 
 
+def is_worth_a_map(loops_between: int, is_vast: bool) -> bool:
+    """Return whether to spread a fibre out over its whole extent, instead of merging a loop with it.
+
+    That pays if loops lie between the one that finds the fibre and the one that searches it.
+    """
+    return loops_between > 0 and not is_vast
+
+
 def is_linear_in(stmt: Stmt, name: str) -> bool:
     """Whether the tensor `name` reaches the target of `stmt` as a plain factor, outside any function."""
     for leaf in leaves(stmt):

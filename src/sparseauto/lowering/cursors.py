@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from sparseauto.errors import ScheduleError
-from sparseauto.ir.iteration import is_looked_up, keys
+from sparseauto.ir.iteration import is_looked_up, is_worth_a_map, keys
 from sparseauto.ir.tree import Step, Stmt, Where, leaves, reads, target_of, walk
 from sparseauto.loops.expressions import (
     INDEX,
@@ -108,7 +108,7 @@ def start_merges(
         if access == lead or access.name in scope.workspaces or level >= depth:
             continue
         is_next = access.stored[level] == index and access.format.levels[level] == "s"
-        if is_next and not is_worth_a_map(out, scope.cursor(access), index, scope.loops + 1):
+        if is_next and not has_map(out, scope.cursor(access), index, scope.loops + 1):
             start, stop = fibre_range(out.inputs, scope, access)
             merges[access] = Merge(out.let("running", start, is_mutable=True), out.let("end", stop))
     return merges
@@ -158,9 +158,9 @@ def _find_entry(scope: Scope, access: Access) -> Scope:
     return replace(scope, cursors={**scope.cursors, access: Cursor((Position(*found),) * len(path))})
 
 
-def is_worth_a_map(out: Builder, cursor: Cursor, index: str, loops: int) -> bool:
-    """Return whether one fibre is searched from so deep inside other loops that spreading it out pays."""
-    return cursor.gap is not None and loops > cursor.loops + 1 and index not in out.spec.vast
+def has_map(out: Builder, cursor: Cursor, index: str, loops: int) -> bool:
+    """Return whether the fibre below `cursor` is spread out for a search that `loops` loops enclose."""
+    return cursor.gap is not None and is_worth_a_map(loops - cursor.loops - 1, index in out.spec.vast)
 
 
 def _search(out: Builder, scope: Scope, access: Access, coordinate: Expr, merge: Merge | None) -> Position:
@@ -174,7 +174,7 @@ def _search(out: Builder, scope: Scope, access: Access, coordinate: Expr, merge:
         position = out.fresh("q")
         out.emit(Invoke(position, "MERGE", (merge.running,), (crd, merge.stop, coordinate)))
         return Position(position, out.let("found", flag(">=", position, ZERO)))
-    if cursor.gap is None or not is_worth_a_map(out, cursor, index, scope.loops):
+    if cursor.gap is None or not has_map(out, cursor, index, scope.loops):
         position = out.let("q", Apply("BISECT", (crd, start, stop, coordinate), INDEX))
         is_there = flag("&&", flag("<", position, stop), flag("==", crd[position], coordinate))
         return Position(position, out.let("found", is_there))

@@ -37,7 +37,7 @@ def spreadable(out: Builder, scope: Scope, loop: Forall) -> Access | None:
     is_last = keys(access) == keys(access.owner) == access.stored and access.stored[-1] == index
     is_next = len(cursor.path) == len(access.stored) - 1 and access.format.levels[-1] == "s"
     is_whole = access.name not in scope.workspaces and keys(lead)[-1] == index
-    is_worth_it = cursors.is_worth_a_map(out, cursor, index, scope.loops + 1)
+    is_worth_it = cursors.has_map(out, cursor, index, scope.loops + 1)
     return access if is_factor and is_last and is_next and is_whole and is_worth_it else None
 
 

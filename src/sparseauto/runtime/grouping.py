@@ -21,6 +21,7 @@ Pass = tuple[Stage, ...]
 TILE_SHARE = 4  # a tile's own rows, and the rows that it gathers, each fill this part of the level-2 cache
 _TILE_ROWS, _TILE_ENTRIES = (16, 2048), (64, 8192)  # the least and the most
 _BYTES_PER_THREAD = 128 * 1024  # of an operand that is being packed
+_MOST_ROWS = 2**22  # in one block, however large the copies
 _LARGE_COPIES = 7
 _BLOCK_ROWS, _BLOCKS_BYTES = 2**14, 2**17  # of a long sum: the rows in one block, and the copies of all
 
@@ -106,8 +107,9 @@ def shares_of(setting: Setting, group: Pass, most: int, room: int) -> tuple[int,
     if scattered and setting.spec.long_sums and setting.spec.dtype.char in "fF" and not is_in_registers:
         # Many rows add to few places. A copy for each block of rows keeps single precision from saturating.
         size = sum(max(setting.planned_bytes(access.indices), 64) for access in scattered)
-        blocks = setting.extents[group[0].sharing.index or ""] // _BLOCK_ROWS
-        blocks = min(blocks, min(_BLOCKS_BYTES, room // 2) // size)
+        rows = round(loads[0].rows)
+        blocks = max(min(rows // _BLOCK_ROWS, _BLOCKS_BYTES // size), rows // _MOST_ROWS)
+        blocks = min(blocks, room // 2 // size)
         chunks = max(chunks, 1 << blocks.bit_length() >> 1)  # a power of two, as they are merged in pairs
     return threads, chunks
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sparseauto.ir.iteration import is_assembled, keys, owners, tail
 from sparseauto.ir.tree import Step
+from sparseauto.ir.value_rules import multiplication_order
 from sparseauto.notation.nodes import Access, Call, Node, Product, accesses, children
 from sparseauto.notation.operators import FUNCTIONS
 from sparseauto.scheduler import constants as c
@@ -122,7 +123,9 @@ class Model:
                     # A power of two of scalars shares one vector. Others have a vector each.
                     is_shared = int(pieces).bit_count() == 1 and pieces <= self.loops.lanes
                     total += each * 1.5 * (1 if is_shared else pieces) + c.LANE * pieces * (pieces > 1)
-        found.sort(key=lambda indices: (loop.vector in indices, len(indices)))
+        if len(found) > 2:
+            side_by_side = {index: inner.pieces for index, inner in loop.blocked.items()}
+            found = [found[number] for number in multiplication_order(found, side_by_side, loop.vector)]
         partial = [set[str]().union(*found[:size]) for size in range(2, len(found) + 1)]
         if varying is not None:
             partial[-1:] = [varying]  # the last product is fused with the sum

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass, field
 from functools import cache
 
-from sparseauto.ir.iteration import keys, walkable
-from sparseauto.ir.strips import lanes_of, strips
+from sparseauto.ir.iteration import is_worth_a_map, keys, walkable
+from sparseauto.ir.strips import cascade, lanes_of, strips
 from sparseauto.ir.tracking import WHOLE
 from sparseauto.ir.tree import Step
 from sparseauto.notation.nodes import Access
@@ -140,12 +140,16 @@ class Loops:
                 ((stop - start) // sum(strip), len(strip))
                 for start, stop, strip in strips(int(length), lanes, size)
             ]
-            passes = sum(count for count, _ in runs)
+            passes: float = sum(count for count, _ in runs)
             return passes, sum(count * pieces for count, pieces in runs), int(passes > len(runs))
-        span = size * lanes
-        left = length % span if length == round(length) else min(length, (span - 1) / 2)
-        single = left // lanes + left % lanes
-        return (length - left) / span + single, (length - left) / lanes + single, 2
+        passes = pieces = 0.0
+        for strip in cascade(lanes, size, innermost=True):
+            # Of a length that is only an average, half a strip is left over.
+            span = sum(strip)
+            left = length % span if length == round(length) else min(length, (span - 1) / 2)
+            count, length = (length - left) / span, left
+            passes, pieces = passes + count, pieces + count * len(strip)
+        return passes, pieces, 2
 
     def _fibre_length(self, outer: Loop, access: Access, index: str) -> float:
         statistics, level = self.statistics, access.stored.index(index)
@@ -167,8 +171,9 @@ class Loops:
             if access == lead:
                 continue
             level = access.stored.index(index)
-            settled = level and outer.index != access.stored[level - 1] and not self.problem.is_vast([index])
-            if settled or access.name in self.statistics.locals:
+            between = int(level > 0 and outer.index != access.stored[level - 1])
+            has_map = is_worth_a_map(between, self.problem.is_vast([index]))
+            if has_map or access.name in self.statistics.locals:
                 cycles += c.MAP_LOOKUP
             else:
                 cycles += c.MERGE_STEP * (1 + math.log2(1 + length / lengths[lead]))

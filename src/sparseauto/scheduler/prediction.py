@@ -16,7 +16,7 @@ from sparseauto.scheduler import constants as c
 from sparseauto.scheduler.costs import Model
 from sparseauto.scheduler.problem import Problem
 from sparseauto.scheduler.stage_cost import StageCost, declare
-from sparseauto.scheduler.timing import own_keys, timing
+from sparseauto.scheduler.timing import own_keys, rows_of, timing
 
 
 class Workload(NamedTuple):
@@ -26,6 +26,7 @@ class Workload(NamedTuple):
     chunks: int
     weights: tuple[int, ...]  # the relative work for a position in each level of the tensor that is weighed
     entries: float  # estimated, of a sparse target
+    rows: float = 1.0  # the iterations of its outermost loop
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,8 +71,9 @@ def predict(root: Stmt, problem: Problem, results: Collection[str] = ()) -> Pred
             if is_assembled(target) and model.is_hashed(target, own_keys(stage, partition)):
                 hashed.add(target.name)
             entries = statistics.distinct(target, keys(target)) if target.is_sparse else 0.0
+            rows = rows_of(model, partition)
             weights = _weights(model, partition.weighed, bill) if partition.weighed else ()
-            workloads[target.name] = Workload(timed.threads, timed.chunks, weights, entries)
+            workloads[target.name] = Workload(timed.threads, timed.chunks, weights, entries, rows)
         bills += own
 
     packed, sparse_bytes = (

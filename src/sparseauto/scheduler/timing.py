@@ -29,6 +29,13 @@ def own_keys(stage: Stmt, sharing: ThreadPartition) -> tuple[str, ...]:
     return keys(target_of(stage))[bool(sharing.index) :]
 
 
+def rows_of(model: Model, sharing: ThreadPartition) -> float:
+    """Return the number of iterations that the threads of a stage share."""
+    if sharing.lead:
+        return model.statistics.positions(sharing.lead, 1)
+    return model.problem.volume(filter(None, [sharing.index]))
+
+
 def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
     """The best use of the threads for a stage of `cycles` in all, with `room` bytes to spare."""
     problem, statistics = model.problem, model.statistics
@@ -47,7 +54,7 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
     best = Timing(cycles + c.STAGE, 1, 1, workspace)
     if sharing.index is None:
         return best
-    rows = statistics.positions(sharing.lead, 1) if sharing.lead else problem.volume([sharing.index])
+    rows = rows_of(model, sharing)
     if isinstance(stage, Forall) and stage.step is Step.VECTOR:
         rows = max(1.0, rows // (max(stage.size, 1) * model.loops.lanes))
     largest, heavy, repeated = 1 / rows, 0.0, 0.0
