@@ -74,7 +74,8 @@ def support() -> Support:
     addresses = [ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value for name in functions]
     addresses += map(id, _OBJECTS)
     module = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(code.address("sa_module"))
-    return Support(*module((ctypes.c_void_p * len(addresses))(*addresses)), code.address("sa_run_job"))
+    run, check, first_fit = module((ctypes.c_void_p * len(addresses))(*addresses))
+    return Support(run, check, first_fit, code.address("sa_run_job"))
 
 
 def is_sound(pos: NDArray[Any], crd: NDArray[Any], minor: int, ordered: bool, most_threads: int) -> bool:
