@@ -111,6 +111,18 @@ def test_operands_outside_the_constraints_get_the_result_and_a_warning():
         front.select(random_sparse((9, 8), 0.9), random_dense(8, 4))
 
 
+def test_a_repeated_call_is_not_decided_again_unless_its_levels_differ(monkeypatch):
+    front, C = searched(SPMM, "dcsr", "published", ("nnz_B_0 < 3",)), random_dense(4, 2)
+    row, column = (
+        sa.tensor((np.ones(4), at), "dcsr", shape=(4, 4)) for at in ([[0] * 4, range(4)], [range(4), [0] * 4])
+    )
+    front(row, C)
+    with pytest.warns(sa.ConstraintWarning, match="nnz_B_0"):
+        assert_same(front(column, C), dense(column) @ C)
+    monkeypatch.setattr(front, "_decided", None)
+    assert_same(front(row, 2 * C), dense(row) @ C * 2)
+
+
 def test_questions_survive_pickling():
     kernel = KERNELS[4]
     front = pickle.loads(pickle.dumps(searched(CHAIN, rules="published", constraints=(*kernel.constraints,))))

@@ -17,10 +17,13 @@ from sparseauto.aot.variants import KernelForm, Variant
 from sparseauto.api.adoption import adopted
 from sparseauto.api.binding import Binding, bind
 from sparseauto.api.call import PreparedCall
+from sparseauto.api.choices import for_family
 from sparseauto.api.compiled import Compiled, within_limit
 from sparseauto.api.facts import measured, specialisation
 from sparseauto.api.operands import checked
 from sparseauto.api.options import Options, out_dtype
+from sparseauto.api.traits import Condition
+from sparseauto.api.warm import WarmCalls
 from sparseauto.errors import OperandError
 from sparseauto.formats import Format
 from sparseauto.ir.tracking import tracked
@@ -76,8 +79,14 @@ class Decision:
         self.variant = min(priced, key=rank)
         self._problem, self._prediction = problem, priced[self.variant]
 
-    def __call__(self, operands: list[Any], out: NDArray[Any] | None) -> Any:
-        return self._call(self._arranged(operands) if self._copies else operands, out)
+    def run(self, operands: list[Any], out: NDArray[Any] | None, warm: WarmCalls) -> Any:
+        """Return the result. Later calls like this go through `warm`, unless they must copy or warn."""
+        if self._copies or self.broken:
+            return self._call(self._arranged(operands), out)
+        sizes = level_sizes(operands)
+        choice = for_family(self._binding, self._compiled)
+        choice = choice._replace(condition=Condition(level_sizes, sizes) if sizes else None)
+        return warm.add(choice, operands, is_exact=True)(operands, out)
 
     def _predicted(self, variant: Variant, problem: Problem) -> Prediction:
         return predict(adopted(variant.schedule, self._binding), variant.facing(problem))
@@ -91,6 +100,10 @@ class Decision:
 
     @cached_property
     def _call(self) -> PreparedCall:
+        return PreparedCall(self._binding, self._compiled)
+
+    @cached_property
+    def _compiled(self) -> Compiled:
         binding, problem, prediction = self._binding, self._problem, self._prediction
         wanted = specialisation(binding, problem, prediction)
         form = KernelForm(bool(wanted.wide), bool(wanted.vast or wanted.hashed))
@@ -98,7 +111,12 @@ class Decision:
         schedule, code = self.variant.schedule, library.load(kernel.source)
         tree = tracked(adopted(schedule, binding), spec.exact)
         compiled = Compiled(schedule, tree, problem, prediction, spec, kernel, code)
-        return PreparedCall(binding, within_limit(compiled, binding, problem.memory_limit))
+        return within_limit(compiled, binding, problem.memory_limit)
+
+
+def level_sizes(operands: Sequence[Any]) -> list[tuple[int, ...]]:
+    """Return the sizes that a decision depends on, beside shapes and counts of entries."""
+    return [x.level_sizes for x in operands if type(x) is Tensor and len(x.format.levels.strip("d")) > 1]
 
 
 def _require_kinds(formats: dict[str, Format], operands: Sequence[Any]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sparseauto.aot import persistence
-from sparseauto.aot.dispatch import Decision
+from sparseauto.aot.dispatch import Decision, level_sizes
 from sparseauto.aot.emission.files import Destination
 from sparseauto.aot.emission.frontiers import emit_frontier
 from sparseauto.aot.emission.single_schedule import emit_program
@@ -26,6 +26,7 @@ from sparseauto.api.contract import in_order
 from sparseauto.api.operands import describe, key_of
 from sparseauto.api.options import out_dtype
 from sparseauto.api.recent import Recent
+from sparseauto.api.warm import WarmCalls
 from sparseauto.errors import ScheduleError
 from sparseauto.files.streams import StrPath
 from sparseauto.ir.arguments import listed
@@ -40,7 +41,6 @@ from sparseauto.pruning.selection import Selector
 from sparseauto.pruning.survivors import SearchStage, Survivors, Verdict
 from sparseauto.runtime import library, threads
 from sparseauto.runtime.support import support
-from sparseauto.storage import Tensor
 from sparseauto.storage.tensors import number_dtype
 
 
@@ -103,7 +103,7 @@ class Frontier:
 
     def __init__(self, findings: persistence.Findings) -> None:
         self._findings, self._question = findings, findings.question
-        self._decisions = Recent[Decision](256)
+        self._decisions, self._calls = Recent[Decision](256), Recent[WarmCalls](16)
 
     @cached_property
     def schedules(self) -> tuple[Schedule, ...]:
@@ -130,11 +130,19 @@ class Frontier:
 
     def select(self, /, *operands: Any, **named: Any) -> Schedule:
         """The schedule that a call with these operands runs. Nothing is compiled."""
-        return self._decided(operands, named, None)[0].variant.schedule
+        given = describe(in_order(self._question.text, operands, named))
+        return self._decided(given, None).variant.schedule
 
     def __call__(self, /, *operands: Any, out: NDArray[Any] | None = None, **named: Any) -> Any:
-        decision, given = self._decided(operands, named, out)
-        return decision(given, out)
+        found = in_order(self._question.text, operands, named) if named else operands
+        key = threads.limit(), out if out is None else out_dtype(out)
+        warm = self._calls.get(key) or self._calls.keep(key, WarmCalls())
+        if (result := warm.first_fit(warm.calls, found, out)) is not None:
+            return result
+        given = describe(found)
+        if (result := warm.first_fit(warm.calls, given, out)) is not None:
+            return result
+        return self._decided(given, out).run(given, out, warm)
 
     def why_dropped(self, schedule: Schedule) -> Verdict | None:
         """The `stage` that dropped `schedule`, the `reason` and the winner (`by`); None if it survived."""
@@ -201,11 +209,8 @@ class Frontier:
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (persistence.to_json(self._findings),)
 
-    def _decided(
-        self, operands: Sequence[Any], named: Mapping[str, Any], out: NDArray[Any] | None
-    ) -> tuple[Decision, list[Any]]:
-        given = describe(in_order(self._question.text, operands, named) if named else operands)
-        count, levels = threads.limit(), [x.level_sizes for x in given if type(x) is Tensor]
+    def _decided(self, given: list[Any], out: NDArray[Any] | None) -> Decision:
+        count, levels = threads.limit(), level_sizes(given)
         key = (count, out if out is None else out_dtype(out), *map(key_of, given), *levels)
         decision = self._decisions.get(key) or self._decisions.keep(
             key, Decision(self._question, self._variants, self._selector, given, count, out)
@@ -216,7 +221,7 @@ class Frontier:
                 "the result is right, but a faster schedule may have been dropped; widen the constraints"
             )
             warnings.warn(message, ConstraintWarning, stacklevel=3)
-        return decision, given
+        return decision
 
     @cached_property
     def _selector(self) -> Selector | None:

@@ -34,8 +34,8 @@ class Traits(NamedTuple):
 class Condition(NamedTuple):
     """Code that was made for some operands serves others only if `test` gives the same answer for them."""
 
-    test: Callable[[Sequence[Any]], Traits]
-    answer: Traits
+    test: Callable[[Sequence[Any]], object]
+    answer: object
 
 
 def with_traits(binding: Binding, operands: Sequence[Any]) -> tuple[Binding, Condition | None]:
