@@ -44,6 +44,14 @@ def gradients(text, operands, weights):
     return [dense(known[n]) if n in known else np.zeros(np.shape(x)) for n, x in enumerate(operands)]
 
 
+@pytest.mark.parametrize("wrap", [sp.csr_array, sa.tensor])
+def test_a_sparse_operand_that_no_result_needs(wrap):
+    text, x = "unused(i) = S(i,j) * x(j); y(j) = tanh(sum(k, x(j) * x(k)))", np.arange(3.0) / 9
+    found = gradients(text, [wrap(sp.eye_array(3, format="csr")), x], [np.ones(3)])
+    slopes = 1 - np.tanh(x * x.sum()) ** 2
+    np.testing.assert_allclose(found[1], slopes * x.sum() + slopes @ x)
+
+
 @pytest.mark.parametrize("seed", seeds(6))
 def test_gradients_of_random_programs(seed):
     torch = pytest.importorskip("torch")

@@ -11,8 +11,7 @@ import numpy as np
 from sparseauto.api.call import PreparedCall
 from sparseauto.api.choices import Choice, Range
 from sparseauto.api.dtypes import dtypes_for
-from sparseauto.api.inputs import Input, Kind
-from sparseauto.api.operands import dense_layout
+from sparseauto.api.operands import dense_layout, is_compressed
 from sparseauto.api.options import Options
 from sparseauto.lowering.kernel import Extent
 from sparseauto.notation.extents import Extents
@@ -26,6 +25,7 @@ from sparseauto.runtime.structs import (
     packed,
 )
 from sparseauto.runtime.support import support
+from sparseauto.storage import Tensor
 from sparseauto.storage.families import Listed
 
 _MOST_CALLS = 48
@@ -67,7 +67,7 @@ def _guarded(prepared: PreparedCall, choice: Choice, operands: Sequence[Any], is
     for position, operand in enumerate(operands):
         inputs = {name: given for name, given in binding.inputs.items() if given.position == position}
         ranges = [(x.entries,) * 2 if is_exact else choice.entries[name] for name, x in inputs.items()]
-        like, guard, order = _guard(operand, list(inputs.values()), _common(ranges or [(0, 2**63 - 1)]))
+        like, guard, order = _guard(operand, _common(ranges or [(0, 2**63 - 1)]))
         strides = operand.strides if guard.has_gaps else (0,) * guard.ndim
         axes += [AxisRecord(mode, places[operand.shape[mode]], strides[mode]) for mode in reversed(order)]
         likes.append(like)
@@ -132,18 +132,18 @@ def _common(ranges: Sequence[Range]) -> Range:
     return max(least for least, _ in ranges), min(most for _, most in ranges)
 
 
-def _guard(x: Any, inputs: list[Input], entries: Range) -> tuple[Any, GuardRecord, Sequence[int]]:
+def _guard(x: Any, entries: Range) -> tuple[Any, GuardRecord, Sequence[int]]:
     """Return what an operand's successors must be like, and the order in which its modes are stored."""
-    ndim, kinds = len(x.shape), {given.kind for given in inputs}
+    ndim = len(x.shape)
     if isinstance(x, np.ndarray):
         format, is_contiguous = dense_layout(x)
         # A copy in place of a misaligned array would serve an aligned one too, but slowly: none fits.
         like = type(x) if x.flags.aligned else None, x.dtype, None
         return like, GuardRecord(Family.DENSE, ndim, not is_contiguous, 0, x.size > 0), format.order
-    if kinds == {Kind.TENSOR}:
+    if isinstance(x, Tensor):
         guard = GuardRecord(Family.TENSOR, ndim, False, *entries)
         return (type(x), x.dtype, x.format), guard, x.format.order
-    if kinds == {Kind.COMPRESSED}:
+    if is_compressed(x):
         guard = GuardRecord(Family.COMPRESSED, ndim, False, *entries)
         return (type(x), x.dtype, x.indices.dtype), guard, (0, 1) if x.format == "csr" else (1, 0)
     guard = GuardRecord(Family.LOOSE, ndim, False, *entries)
