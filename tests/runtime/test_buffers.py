@@ -54,6 +54,11 @@ def test_only_a_block_of_about_the_right_size_is_reused():
     assert tracemalloc.get_traced_memory()[0] >= small.nbytes
 
 
+def test_scratch_may_lie_in_a_larger_block():
+    address = buffers.address(buffers.empty((4 * MIB,), BYTE))
+    assert buffers.address(buffers.empty((MIB,), BYTE, is_scratch=True)) == address
+
+
 def as_torch(array):
     tracemalloc.stop()
     return pytest.importorskip("torch").from_numpy(array)[1:]
@@ -83,7 +88,7 @@ def test_the_peak_is_that_of_the_live_arrays():
 def test_a_loop_over_several_sizes_settles_on_its_blocks():
     for _ in range(4):
         tracemalloc.clear_traces()
-        for sizes in ([5, 5, 1], [5, 5, 2]):
+        for sizes in ([1, 2], [5, 5, 12], [3, 5]):
             live = [buffers.empty((size * MIB,), BYTE) for size in sizes]
             del live
     assert tracemalloc.get_traced_memory()[1] < MIB // 4

@@ -27,6 +27,7 @@ _MOST_BYTES = 1 << 30
 _Key = tuple[int, int]
 _blocks: dict[_Key, tuple[memoryview, weakref.ref[Any]]] = {}
 _freed = deque[int](maxlen=_MOST_BLOCKS)  # the sizes of the latest blocks that had to make room
+_in_use = deque[int](maxlen=_MOST_BLOCKS)  # the bytes that were lent out when the latest blocks were made
 
 # All of memory as words, numbered so that an object's address finds the first word after its header.
 _WORD = ctypes.sizeof(ctypes.c_size_t)
@@ -47,8 +48,11 @@ _probe = np.empty(2)[1:]
 address = _address_from_struct if _address_from_struct(_probe) == _probe.ctypes.data else _address_from_numpy
 
 
-def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Return a new array, as `numpy.empty` does. All but small arrays start on a cache line."""
+def empty(shape: tuple[int, ...], dtype: np.dtype[Any], is_scratch: bool = False) -> NDArray[Any]:
+    """Return a new array, as `numpy.empty` does. All but small arrays start on a cache line.
+
+    Scratch comes back at the end of the call, so it may lie in a block that is far larger.
+    """
     count = math.prod(shape)
     size = count * dtype.itemsize
     try:
@@ -58,7 +62,11 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
             # Padded in its own dtype: SciPy copies an array that has far fewer elements than its base.
             padded = np.empty(count + _ALIGNMENT, dtype)
             return np.ndarray(shape, dtype, padded, -address(padded) % _ALIGNMENT)
-        key, block = _idle_block(size) or _new_block(size)
+        key, block = (
+            _idle_block(size, size + size // 8)
+            or (is_scratch and _idle_block(size, _MOST_BYTES))
+            or _new_block(size)
+        )
     except MemoryError:
         raise SizeError(
             f"a {dtype} array of shape {shape} needs {size:,} bytes, which are not to be had: "
@@ -75,13 +83,14 @@ def release() -> None:
     """Free the idle blocks, and let those in use go with their arrays."""
     _blocks.clear()
     _freed.clear()
+    _in_use.clear()
 
 
-def _idle_block(size: int) -> tuple[_Key, memoryview] | None:
+def _idle_block(least: int, most: int) -> tuple[_Key, memoryview] | None:
     # The newest block is the likeliest to be in the processor's cache.
     for key, entry in reversed(_blocks.copy().items()):
         # If the entry is no longer the same one, another thread was quicker.
-        if size <= key[0] <= size + size // 8 and entry[1]() is None and _blocks.pop(key, None) is entry:
+        if least <= key[0] <= most and entry[1]() is None and _blocks.pop(key, None) is entry:
             return key, entry[0]
     return None
 
@@ -103,13 +112,14 @@ def _make_room(size: int) -> None:
     """Free `size` idle bytes, so that the peak is that of live arrays alone, and keep within the bounds.
 
     A size that was freed before belongs to a loop, which would touch fresh pages in every round. For such a
-    size, idle blocks may stay if they are at most half as large as the live ones.
+    size, idle blocks may stay as long as all blocks are within 1.5 times the most that were lately in use.
     """
     owed, blocks = size, _blocks.copy()
     idle = [key for key, (_, user) in blocks.items() if user() is None]
-    if size in _freed:
-        spare = sum(key[0] for key in idle)
-        owed = min(size, spare - (sum(key[0] for key in blocks) - spare + size) // 2)
+    total = size + sum(key[0] for key in blocks)
+    _in_use.append(total - sum(key[0] for key in idle))
+    if size in _freed.copy():
+        owed = min(size, total - max(_in_use.copy(), default=0) * 3 // 2)
     for key in idle:
         if owed > 0 and _blocks.pop(key, None) is not None:
             owed -= key[0]

@@ -6,7 +6,7 @@ import ctypes
 import re
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any, NamedTuple, NoReturn
 
@@ -128,6 +128,6 @@ def _text(name: str) -> str:
 # In the order of the struct `py` in native/entry.c.
 _OBJECTS = (
     *(None, Exception, np.ndarray, np.dtype(np.uint8), (None, None)),
-    *(np.empty, buffers.empty, _other_width, copy_into, _fail),
+    *(np.empty, buffers.empty, partial(buffers.empty, is_scratch=True), _other_width, copy_into, _fail),
     *("shape", "format", "levels", "values", "data", "indices", "indptr"),
 )

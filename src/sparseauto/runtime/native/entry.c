@@ -30,7 +30,7 @@ static struct {
 } api;
 static struct {
   object *none, *exception, *array_type, *byte, *dense_level;
-  object *small_empty, *empty, *other_width, *copy_into, *fail;
+  object *small_empty, *empty, *scratch, *other_width, *copy_into, *fail;
   object *shape, *format, *levels, *values, *data, *indices, *indptr;
 } py;
 
@@ -78,11 +78,11 @@ static object *tuple_of(held *held, const int64_t *numbers, int64_t count) {
 
 static int64_t *words_of(object *tuple) { return ((ndarray *)ITEM(tuple, 0))->data; }
 
-static ndarray *allocate(held *held, const int64_t *shape, int64_t ndim, object *dtype) {
+static ndarray *allocate(held *held, const int64_t *shape, int64_t ndim, object *dtype, object *large) {
   int64_t count = 1;
   for (int64_t axis = 0; axis < ndim; axis++) count = sa_times(count, SA_MAX(shape[axis], 1));
   object *tuple = tuple_of(held, shape, ndim);
-  return tuple ? (ndarray *)hold(held, CALL(count < SMALL_ARRAY ? py.small_empty : py.empty, tuple, dtype)) : 0;
+  return tuple ? (ndarray *)hold(held, CALL(count < SMALL_ARRAY ? py.small_empty : large, tuple, dtype)) : 0;
 }
 
 /* Returns whether two arrays may share memory, as far as their bounds tell. */
@@ -145,7 +145,7 @@ static object *run_step(object *step, const int64_t *numbers, object *const *inp
     int64_t shape[ndim + 1];
     for (int64_t axis = 0; axis < ndim; axis++) shape[axis] = cells[*shapes++];
     const int takes = out && n == outputs_count - 1 && can_hold(out, shape, ndim, dtype);
-    ndarray *array = takes ? out : allocate(&held, shape, ndim, dtype);
+    ndarray *array = takes ? out : allocate(&held, shape, ndim, dtype, py.empty);
     if (!array) return release(&held, 0);
     cells[outputs[n].cell] = (intptr_t)array->data;
     api.Py_IncRef(&array->head), api.PyTuple_SetItem(made, n, &array->head);
@@ -153,7 +153,7 @@ static object *run_step(object *step, const int64_t *numbers, object *const *inp
   sa_launch *launch = (sa_launch *)cells;
   const int64_t bytes = launch->workspace_bytes + SA_LINE;
   char small[STACK_WORKSPACE];
-  const ndarray *large = made && bytes > STACK_WORKSPACE ? allocate(&held, &bytes, 1, py.byte) : 0;
+  const ndarray *large = made && bytes > STACK_WORKSPACE ? allocate(&held, &bytes, 1, py.byte, py.scratch) : 0;
   if (!made || (bytes > STACK_WORKSPACE && !large)) return release(&held, 0);
   launch->workspace = sa_lines((intptr_t)(large ? large->data : small));
   sa_apply(cells, placing, placing_count);
