@@ -1,5 +1,6 @@
 """What `Frontier.emit` writes works without Python."""
 
+import ctypes
 import shutil
 import subprocess
 import sys
@@ -125,6 +126,18 @@ np.savez("out.npz", **out)
 sizes[1] += 1
 assert run() == 2, "i and j both run over the rows of Q"
 """
+
+
+def test_sizes_whose_coordinates_would_round_are_invalid(tmp_path):
+    code, header = sa.emit("a(i) = argmax(j in G(i,j), G(i,j))", tmp_path / "best.c", {"G": "csr"})
+    assert "round for j > 16777216," in header.read_text()
+    subprocess.run(["cc", "-shared", "-fPIC", code, "-lm", "-o", tmp_path / "best.so"], check=True)
+    arrays, result = [np.int32([0, 1]), np.int32([2**24 - 1]), np.float32([1])], np.zeros(1, "float32")
+    G, best = np.uintp([x.ctypes.data for x in arrays]), ctypes.CDLL(str(tmp_path / "best.so")).best
+    for columns, status in [(2**24, 0), (2**24 + 1, 2)]:
+        sizes = np.int64([1, columns])
+        assert best(sizes.ctypes, G.ctypes, result.ctypes) == status
+    assert result == 2**24 - 1
 
 
 def test_a_program_that_needs_python_is_refused(tmp_path):

@@ -15,7 +15,6 @@ from sparseauto.aot.emission.interface import Interface, printable
 from sparseauto.aot.emission.runners import Runner
 from sparseauto.aot.emission.terms import Terms
 from sparseauto.aot.variants import is_wide
-from sparseauto.codegen.prelude import c_type
 from sparseauto.errors import OperandError, OperandTypeError, ScheduleError
 from sparseauto.files.streams import StrPath, checked_path, replacing
 from sparseauto.machine import host
@@ -94,7 +93,7 @@ def write(
 ) -> tuple[Path, Path]:
     """Write both files, and return their paths. `choice` is the C that returns the number of a runner."""
     code_path, name, index = destination.path, destination.name, f"int{64 if destination.is_wide else 32}_t"
-    interface = Interface(terms, constraints, name, runners[0].results, c_type(destination.dtype), index)
+    interface = Interface(terms, constraints, name, runners[0].results, destination.dtype, index)
     parts = [
         *_shared_code(terms, runners, index),
         *(f"/* {printable(each.title)} */\n{each.source(number)}" for number, each in enumerate(runners)),

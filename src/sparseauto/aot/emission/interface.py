@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from sparseauto.aot.emission.terms import Terms, same_extents
+from sparseauto.codegen.prelude import c_type
 from sparseauto.ir.iteration import keys, tail
 from sparseauto.lowering.builder import Labels
 from sparseauto.notation.nodes import Access, unprimed
@@ -19,7 +23,7 @@ _HEADER = """\
  *
 {layouts}
  *
- * Any sizes give the right result. The schedules were chosen for: {constraints}.
+ * Any sizes give the right result{limits}. The schedules were chosen for: {constraints}.
  */
 #ifndef {upper}_H
 #define {upper}_H
@@ -97,11 +101,12 @@ class Interface:
         constraints: Sequence[str],
         name: str,
         results: Sequence[Access],
-        real: str,
+        dtype: np.dtype[Any],
         index: str,
     ) -> None:
         self._terms, self._constraints = terms, constraints
-        self._name, self._results, self._real, self._index = name, results, real, index
+        self._name, self._results, self._real, self._index = name, results, c_type(dtype), index
+        self._limits = terms.limits(dtype)
         self._operands = list({access.name: access for access in terms.expression.inputs}.values())
         self._sparse = [access for access in self._operands if access.is_sparse]
         self._names = Labels()
@@ -110,7 +115,9 @@ class Interface:
         """Return the text of the header file."""
         tensors = [*self._results, *self._operands]
         names = {access.name: self._label(access.name) for access in tensors}
+        limits = " or ".join(f"{' * '.join(group)} > {most}" for group, most in self._limits.items())
         return _HEADER.format(
+            limits=limits and f",\n * but counts would round for {printable(limits)}, so that is invalid",
             name=self._name,
             upper=self._name.upper(),
             formula="\n *".join(f" {printable(line)}" for line in show(self._terms.expression).splitlines()),
@@ -156,6 +163,7 @@ class Interface:
         terms, lines = self._terms, []
         faults = ["!sizes"]
         faults += [f"({terms.extent(i)} = sizes->{self._label(i, 'index')}) < 0" for i in terms.indices]
+        faults += [f"{terms.product('1', group)} > {most}" for group, most in self._limits.items()]
         classes, first = same_extents(terms.expression), dict[object, str]()
         for index in terms.indices:
             if (other := first.setdefault(classes.find(index), index)) != index:

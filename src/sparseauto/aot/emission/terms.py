@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from textwrap import indent
+from typing import Any
 
+import numpy as np
+
+from sparseauto.api.dtypes import dtypes_for
+from sparseauto.api.options import Options
 from sparseauto.ir.polynomial import Polynomial
-from sparseauto.notation.extents import Classes, equal_extents
-from sparseauto.notation.nodes import Access, Expression, unprimed
+from sparseauto.notation.extents import Classes, Extents, equal_extents
+from sparseauto.notation.nodes import Access, Expression, Reduction, Sum, subnodes, unprimed
 
 
 class Terms:
@@ -27,6 +33,23 @@ class Terms:
 
     def extent(self, index: str) -> str:
         return self.sizes[unprimed(index)] if index else "1"
+
+    def limits(self, dtype: np.dtype[Any]) -> dict[tuple[str, ...], int]:
+        """Return the indices whose coordinates or positions are counted in `dtype`, and how many it holds."""
+        program, most = self.expression, 2 ** (np.finfo(dtype).nmant + 1)
+        nodes = [node for formula in program.formulas for node in subnodes(formula.value)]
+        reduced = [tuple(map(unprimed, node.indices)) for node in nodes if isinstance(node, Sum | Reduction)]
+        given = dict.fromkeys(program.operands, dtype)
+        sparse = {a.name for a in program.inputs if a.is_sparse} | {
+            f.result.name for f in program.definitions
+        }
+        found: dict[tuple[str, ...], int] = {}
+        for group in [*((index,) for index in self.indices), *reduced]:
+            beyond = dict.fromkeys(group, math.ceil((2 * most) ** (1 / len(group))))
+            extents = Extents(dict.fromkeys(self.indices, 1) | beyond)
+            if dtypes_for(program, given, extents, sparse, Options(), None).kernel != dtype:
+                found[group] = most
+        return found
 
     def if_widths(self, widths: Iterable[tuple[str, int]], statements: str) -> str:
         """Return C that runs `statements` only where the indices have these extents."""
