@@ -55,6 +55,21 @@ def test_a_formula_without_openmp(tmp_path):
     program.check(B, C, D, expected=dense(B) / (1 + np.exp(-C @ D.T)), kept=dense(B) != 0)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("rules", "below", "offset"), [("default", "j < i", -1), ("published", "j + 2 <= i", -2)]
+)
+def test_a_formula_that_compares_coordinates(tmp_path, rules, below, offset):
+    sa.search(f"A(i,k) = B(i,j) * ({below}) * C(j,k)", {"B": "csr"}, rules, ["k == 3"]).save(
+        tmp_path / "a.json"
+    )
+    front = sa.Frontier.load(tmp_path / "a.json")
+    B, C = sa.tensor(random_sparse((30, 20)), "csr"), random_dense(20, 3)
+    expected = np.tril(dense(B), offset) @ C
+    np.testing.assert_allclose(front(B, C), expected)
+    Program(tmp_path, front, "ij,jk->ik").check(B, C, expected=expected)
+
+
 def test_names_that_c_reserves_are_changed(tmp_path):
     front = sa.search("I(int) = größe(int,NULL) * sizes(NULL)", {"größe": "csr"}, "published")
     front.emit(tmp_path / "my kernel.c")

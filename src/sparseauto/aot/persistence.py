@@ -15,7 +15,6 @@ from sparseauto.ir import serial
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.serial import field, items
 from sparseauto.notation.extents import WIDEST
-from sparseauto.notation.nodes import accesses
 from sparseauto.pruning.survivors import SearchStage
 
 KIND = "sparseauto frontier"
@@ -125,7 +124,7 @@ def _schedule(question: SearchSpec, tree: object) -> Schedule:
 
 def _variant(question: SearchSpec, data: object) -> Variant:
     packed = frozenset(items(data, "packed", str))
-    dense = {a.name for a in accesses(question.expression.value) if a.indices and not a.is_sparse}
+    dense = {a.name for a in question.expression.inputs if a.indices and not a.is_sparse}
     if not packed <= dense:
         raise FileError(f"{min(packed - dense)!r} is packed, but is no dense array")
     widths = field(data, "widths", dict)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sparseauto.ir.schedule import Schedule
 from sparseauto.ir.tree import Forall, Stmt, map_branches, walk
-from sparseauto.notation.nodes import Expression, accesses
+from sparseauto.notation.nodes import Expression
 from sparseauto.scheduler.constants import LINE
 from sparseauto.scheduler.perfect_nests import LOCAL
 from sparseauto.scheduler.problem import Problem
@@ -26,7 +26,7 @@ def without_prefetch(schedule: Schedule) -> Schedule:
 
 def is_worth_prefetching(expression: Expression, problem: Problem) -> bool:
     """Whether a scattered pattern gathers rows of an array that the nearer caches cannot hold."""
-    operands, machine, size = list(accesses(expression.value)), problem.machine, problem.dtype.itemsize
+    operands, machine, size = expression.inputs, problem.machine, problem.dtype.itemsize
     gathering = {
         index
         for access in operands

@@ -17,7 +17,7 @@ from sparseauto.aot.variants import Widths
 from sparseauto.api.facts import measured
 from sparseauto.ir.iteration import tail
 from sparseauto.notation.extents import WIDEST
-from sparseauto.notation.nodes import Access, accesses
+from sparseauto.notation.nodes import Access
 from sparseauto.pruning.points import Point, pinned, sample, spread
 from sparseauto.pruning.region import inferred
 from sparseauto.runtime.threads import limit
@@ -122,7 +122,7 @@ def _problem(
     question: SearchSpec, blank: Problem, point: Point, rng: random.Random, may_keep: bool
 ) -> Problem:
     expression = question.expression
-    operands = {access.name: access for access in accesses(expression.value)}
+    operands = {access.name: access for access in expression.inputs}
     patterns = {name: _pattern(question, a, point, rng) for name, a in operands.items() if a.is_sparse}
     extents = {index: point[index] for index in question.sizes.extents}
     problem = replace(blank, extents=extents, patterns=patterns)

@@ -15,7 +15,7 @@ from sparseauto.api.options import Options
 from sparseauto.errors import OperandTypeError
 from sparseauto.formats import Format
 from sparseauto.ir.start import Formats, single_formula, starting_nest
-from sparseauto.notation.nodes import Expression, accesses
+from sparseauto.notation.nodes import Expression
 from sparseauto.pruning.constraints import Constraint, Relation, parse_constraints
 from sparseauto.pruning.prune import checked_settings
 from sparseauto.pruning.symbolic_sizes import SymbolicSizes
@@ -59,7 +59,7 @@ class SearchSpec:
     @property
     def formats(self) -> dict[str, Format]:
         """Of every operand, in the order in which they are passed."""
-        return {access.name: access.format for access in accesses(self.expression.value)}
+        return {access.name: access.format for access in self.expression.inputs}
 
     @property
     def relations(self) -> list[Relation]:
@@ -68,12 +68,12 @@ class SearchSpec:
     @property
     def dense_indices(self) -> list[str]:
         """Those that no sparse operand has."""
-        sparse = [access for access in accesses(self.expression.value) if access.is_sparse]
+        sparse = [access for access in self.expression.inputs if access.is_sparse]
         return [index for index in self.sizes.extents if not any(index in a.indices for a in sparse)]
 
     @property
     def has_diagonals(self) -> bool:
-        return any(len(set(a.indices)) < len(a.indices) for a in accesses(self.expression.value))
+        return any(len(set(a.indices)) < len(a.indices) for a in self.expression.inputs)
 
     def specimen(self, dtype: DTypeLike) -> tuple[Binding, list[Any]]:
         """Tiny operands of the searched formats, and their binding, which stand in for real ones."""

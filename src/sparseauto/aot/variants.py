@@ -17,7 +17,6 @@ from sparseauto.ir.tree import leaves
 from sparseauto.lowering.kernel import Kernel, Specialisation
 from sparseauto.lowering.program import lower_program
 from sparseauto.machine import host
-from sparseauto.notation.nodes import accesses
 from sparseauto.scheduler.problem import Problem
 from sparseauto.storage.tensors import number_dtype
 
@@ -58,7 +57,7 @@ class Variant:
             wide=tensors if form.is_wide else frozenset(),
             vast=frozenset(binding.extents if form.is_vast else ()),
             hashed=tensors if form.is_vast else frozenset(),
-            exact=len(list(accesses(binding.expression.value))) <= 2,
+            exact=len(binding.expression.inputs) <= 2,
         )
         return spec, lower_program(tracked(root, spec.exact), spec)
 

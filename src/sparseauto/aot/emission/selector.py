@@ -14,7 +14,6 @@ from sparseauto.aot.search_spec import SearchSpec
 from sparseauto.aot.variants import Variant
 from sparseauto.ir.polynomial import Monomial, Polynomial, monomial
 from sparseauto.ir.schedule import Schedule
-from sparseauto.notation.nodes import accesses
 
 _UNLIMITED = 2**200  # memory is judged apart from time
 
@@ -37,7 +36,7 @@ def fitted_time(
 def _terms(question: SearchSpec, schedule: Schedule) -> list[Monomial]:
     """Iterations and elements, each also without some of the widths that its innermost loops run over."""
     terms = [term for term, _ in (schedule.time + schedule.memory).terms]
-    arrays = [access for access in accesses(question.expression.value) if not access.is_sparse]
+    arrays = [access for access in question.expression.inputs if not access.is_sparse]
     terms += [monomial((index, 1) for index in access.indices) for access in arrays]
     for index in question.dense_indices:
         terms += [tuple(power for power in term if power[0] != index) for term in terms]
