@@ -41,7 +41,7 @@ class Format:
 
     @classmethod
     def parse(cls, spec: str | Format, ndim: int) -> Format:
-        """The format that `spec` names for a tensor with `ndim` modes."""
+        """Return the format that `spec` names for a tensor with `ndim` modes."""
         if isinstance(spec, Format):
             found = spec
         elif not isinstance(spec, str):

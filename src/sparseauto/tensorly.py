@@ -21,7 +21,7 @@ __all__ = ["unfolding_dot_khatri_rao"]
 
 
 def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Any:
-    """TensorLy's MTTKRP as one einsum, which forms neither the unfolding nor the Khatri-Rao product."""
+    """Compute TensorLy's MTTKRP as one einsum, without the unfolding or the Khatri-Rao product."""
     weights, factors = cp_tensor
     modes = list(range(len(tensor.shape)))
     if len(factors) != len(modes) or mode not in modes:

@@ -151,7 +151,7 @@ def _bound(question: SearchSpec, operands: list[Any], out: NDArray[Any] | None) 
 
 
 def _sizes(question: SearchSpec, binding: Binding, operands: list[Any]) -> dict[str, int]:
-    """The value of every symbol in the constraints and in the survivors' costs."""
+    """Return the value of every symbol in the constraints and in the survivors' costs."""
     sizes, formats = dict(binding.extents), question.formats
     tensors = {
         name: checked(operand, name)
@@ -168,7 +168,7 @@ def _sizes(question: SearchSpec, binding: Binding, operands: list[Any]) -> dict[
 
 
 def _positions(tensor: Tensor, format: Format, depth: int) -> int:
-    """How many positions level `depth - 1` would hold if `tensor` had `format`."""
+    """Return how many positions level `depth - 1` would hold if `tensor` had `format`."""
     if depth == 0:
         return 1
     if format.levels[depth - 1] == "d":

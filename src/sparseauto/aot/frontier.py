@@ -58,7 +58,7 @@ def search(
     budget: int = DEFAULT_BUDGET,
     timeout: float = 1.0,
 ) -> Frontier:
-    """The schedules of the formula or subscripts `expr` that sizes within `constraints` may need.
+    """Return the schedules of the formula or subscripts `expr` that sizes within `constraints` may need.
 
     `rules` is "default" or "published". `skip` lists the stages, of 1, 2 and 3, to leave out. `budget`
     is the elements that temporaries may take under the default rules. `timeout` is the seconds for each
@@ -129,7 +129,7 @@ class Frontier:
         return tuple(constraint.text for constraint in self._question.constraints)
 
     def select(self, /, *operands: Any, **named: Any) -> Schedule:
-        """The schedule that a call with these operands runs. Nothing is compiled."""
+        """Return the schedule that a call with these operands runs. Nothing is compiled."""
         given = describe(in_order(self._question.text, operands, named))
         return self._decided(given, None).variant.schedule
 
@@ -145,7 +145,9 @@ class Frontier:
         return self._decided(given, out).run(given, out, warm)
 
     def why_dropped(self, schedule: Schedule) -> Verdict | None:
-        """The `stage` that dropped `schedule`, the `reason` and the winner (`by`); None if it survived."""
+        """Return the `stage` that dropped `schedule`, the `reason` and the winner (`by`); None if
+        it survived.
+        """
         return None if schedule in self.schedules else self._survivors.why_dropped(schedule)
 
     def needed_at(self, schedule: Schedule) -> dict[str, int] | None:
@@ -184,7 +186,7 @@ class Frontier:
 
     @classmethod
     def load(cls, path: StrPath) -> Frontier:
-        """The frontier that `save` wrote. Every schedule is checked to compute the expression."""
+        """Return the frontier that `save` wrote. Every schedule is checked to compute the expression."""
         return cls(persistence.read(path))
 
     def emit(

@@ -53,7 +53,10 @@ def tuned(question: SearchSpec) -> tuple[Variant, ...]:
 
 
 def picks(question: SearchSpec, drawn: Sequence[SampleProblem], count: int = 1) -> list[Schedule]:
-    """The `count` best schedules for each of the first samples. Of those alike, one that prefetches stays."""
+    """Return the `count` best schedules for each of the first samples.
+
+    Of those alike, one that prefetches stays.
+    """
     # A search takes about half as long again with every further loop, and three times as long with a factor.
     size = 2.5 * len(list(accesses(question.expression.value))) + len(question.sizes.extents)
     searches = max(_FEWEST_SEARCHES, int(_MOST_SEARCHES / 1.6 ** max(0, size - 14.4)))
@@ -70,7 +73,7 @@ def picks(question: SearchSpec, drawn: Sequence[SampleProblem], count: int = 1) 
 def cover(
     schedules: Sequence[Schedule], drawn: Sequence[SampleProblem], most: int, widths: Widths = ()
 ) -> list[Variant]:
-    """Variants of up to `most` of `schedules`, such that one is near the best at each sample."""
+    """Return variants of up to `most` of `schedules`, such that one is near the best at each sample."""
     if not schedules:
         return []
     problems = [replace(problem, widths=frozenset(dict(widths))) for _, problem in drawn]

@@ -63,7 +63,7 @@ class _Scattered:
 
 
 def likely_widths(question: SearchSpec) -> list[Widths]:
-    """Extents worth compiling in: those that the constraints fix, with one power of two for all others.
+    """Return the extents worth compiling in: those that the constraints fix, and a power of two for others.
 
     Most models have a single hidden width or rank.
     """
@@ -88,7 +88,7 @@ def samples(
     may_keep: bool,
     widths: Sequence[Widths] = (),
 ) -> list[SampleProblem]:
-    """`count` problems, the same on every run. With `may_keep`, some operands keep their other layouts.
+    """Return `count` problems, the same on every run. With `may_keep`, some operands keep other layouts.
 
     They take each of `widths` in turn, and then others for half as long, and so on.
     """
@@ -173,7 +173,7 @@ class _Usual:
         return max(1, spread(rng, max(low, least), min(high, most)) // block) * block
 
     def _block(self, name: str, point: Point) -> int:
-        """What a size must be a multiple of: entries below dense levels come in whole blocks."""
+        """Return what a size must be a multiple of: entries below dense levels come in whole blocks."""
         access, depth = self._sizes.levels.get(name, (None, 0))
         return (
             math.prod(map(point.__getitem__, tail(access))) if access and depth == len(access.indices) else 1

@@ -39,7 +39,7 @@ class Variant:
     widths: Widths = ()
 
     def facing(self, problem: Problem) -> Problem:
-        """`problem` with what is settled ahead of time."""
+        """Return `problem` with what is settled ahead of time."""
         return replace(problem, packed=self.packed, widths=frozenset(dict(self.widths)))
 
     def lowered(self, binding: Binding, form: KernelForm) -> tuple[Specialisation, Kernel]:

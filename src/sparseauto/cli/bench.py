@@ -77,7 +77,7 @@ def _pairwise(job: Request, expected: Results, limit: float) -> Row:
 
 
 def _measure(job: Request, name: str, call: Callable[[], Any], predicted: float) -> tuple[Results, Row]:
-    """The first call makes the layouts that the operands keep, so the quickest call is seldom that one."""
+    """Time the calls. The first makes the layouts that the operands keep, so it is seldom the quickest."""
     with running(f"timing the {name}"):
         start = time.perf_counter()
         result = call()
@@ -91,7 +91,10 @@ def _largest_difference(results: Results, expected: Results) -> float | None:
 
 
 def difference(result: sa.Tensor, expected: sa.Tensor) -> float | None:
-    """The largest difference, as a share of the largest value. None if there is an infinity or a NaN."""
+    """Return the largest difference, as a share of the largest value.
+
+    None if there is an infinity or a NaN.
+    """
     dtype = np.result_type(expected.dtype, float)
     ours, theirs = expected.astype(dtype), result.astype(dtype)
     with np.errstate(all="ignore"):

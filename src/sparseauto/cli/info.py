@@ -49,7 +49,7 @@ def _file(path: str, tensor: sa.Tensor) -> Report:
 
 
 def _mode(tensor: sa.Tensor, mode: int) -> dict[str, float]:
-    """How the entries spread over the coordinates of a mode."""
+    """Return how the entries spread over the coordinates of a mode."""
     return {
         "extent": tensor.shape[mode],
         "occupied": round(tensor.distinct(frozenset([mode]))),

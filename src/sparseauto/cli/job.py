@@ -65,14 +65,14 @@ class Request:
         }
 
     def unfused_plan(self) -> sa.Plan:
-        """One perfect loop nest for each statement, as a compiler without a search would write it."""
+        """Return a plan with one perfect loop nest for each statement, as if there were no search."""
         formats = {name: x.format for name, x in self.operands.items() if not x.format.is_dense}
         schedule = sa.schedule(show(self.expression), formats)
         with progress("compiling the unfused nest"):
             return sa.plan(self.text, *self.operands.values(), schedule=schedule, **self.options)
 
     def data(self, plan: sa.Plan) -> dict[str, Any]:
-        """What every report on this job begins with."""
+        """Return what every report on this job begins with."""
         return {
             "expression": show(self.expression),
             "operands": {

@@ -39,7 +39,7 @@ def add_file_arguments(parser: ArgumentParser) -> None:
 
 
 def read_files(args: Namespace, paths: Mapping[str, str]) -> dict[str, sa.Tensor]:
-    """The tensor in the file of each name."""
+    """Return the tensor in the file of each name."""
     options = {key: option_values.by_name(f"--{key}", getattr(args, key), list(paths)) for key in _OPTIONS}
     return {
         name: _read(name, path, {key: given.get(name, given.get(None)) for key, given in options.items()})

@@ -36,7 +36,7 @@ def whole(text: str) -> int:
 
 
 def wholes(text: str) -> tuple[int, ...]:
-    """`4x5x6`, `4,5,6` or `(4, 5, 6)`."""
+    """Read whole numbers written as `4x5x6`, `4,5,6` or `(4, 5, 6)`."""
     return tuple(map(whole, re.split("[x,]", text.strip("(), "))))
 
 
@@ -50,7 +50,7 @@ def positive(text: str) -> float:
 
 
 def byte_count(text: str) -> int:
-    """`65536`, `64k`, `1.5GB` or `2GiB`."""
+    """Read a number of bytes written as `65536`, `64k`, `1.5GB` or `2GiB`."""
     found = re.fullmatch(r"([0-9]{1,19}(?:\.[0-9]+)?) ?(?:([kmgt])(i?))?b?", text.lower())
     if not found:
         raise ArgumentTypeError(f"{text!r} is not a size such as 65536, 500MB or 2GiB")
@@ -71,13 +71,13 @@ def number_type(text: str) -> np.dtype[Any]:
 
 
 def split_name(text: str) -> tuple[str | None, str]:
-    """The two sides of `NAME=value`. A bare value has no name."""
+    """Return the two sides of `NAME=value`. A bare value has no name."""
     name, equals, value = text.partition("=")
     return (name, value) if equals and name.isidentifier() else (None, text)
 
 
 def named(read: Callable[[str], T]) -> Callable[[str], tuple[str | None, T]]:
-    """A reader of `[NAME=]value`."""
+    """Return a reader of `[NAME=]value`."""
 
     def read_named(text: str) -> tuple[str | None, T]:
         name, value = split_name(text)
@@ -87,7 +87,7 @@ def named(read: Callable[[str], T]) -> Callable[[str], tuple[str | None, T]]:
 
 
 def extents(text: str) -> list[tuple[str, int]]:
-    """`k=32,l=64`."""
+    """Read the extents of indices, written as `k=32,l=64`."""
     pairs = [split_name(part.strip()) for part in text.split(",")]
     if not all(index for index, _ in pairs):
         raise ArgumentTypeError(f"{text!r} does not give extents as in k=32 or k=32,l=64")
@@ -95,7 +95,7 @@ def extents(text: str) -> list[tuple[str, int]]:
 
 
 def by_name(flag: str, pairs: Sequence[tuple[Any, T]], names: Sequence[str]) -> dict[Any, T]:
-    """The values of a repeated option, each for one of `names` or, under None, for no name."""
+    """Return the values of a repeated option, each for one of `names` or, under None, for no name."""
     found: dict[Any, T] = {}
     for name, value in pairs:
         if name is not None and name not in names:
@@ -106,7 +106,7 @@ def by_name(flag: str, pairs: Sequence[tuple[Any, T]], names: Sequence[str]) -> 
 
 
 def with_flags(message: str, keywords: str, name: str | None = None) -> str:
-    """A message of the library, with advice such as `shape=(4, 5)` turned into `--shape B=4,5`."""
+    """Return a message of the library, with advice such as `shape=(4, 5)` turned into `--shape B=4,5`."""
 
     def flag(found: re.Match[str]) -> str:
         value = re.sub(r"[()' ]", "", found[2] or "")

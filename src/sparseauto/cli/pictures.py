@@ -26,7 +26,7 @@ class Point(NamedTuple):
 
 
 def pattern(rows: Array, columns: Array, height: int, width: int) -> str:
-    """Entries counted in a grid of cells, each the darker the more it holds."""
+    """Draw a pattern as a grid of cells, each the darker the more entries it holds."""
     tall, wide = min(_CELLS, height or 1), min(_CELLS, width or 1)
     counts = np.bincount(
         _cell(rows, height, tall) * wide + _cell(columns, width, wide), minlength=tall * wide
@@ -80,7 +80,7 @@ def frontier(points: Sequence[Point]) -> str:
 
 
 def _axis(numbers: Sequence[float], start: int, end: int) -> tuple[Callable[[float], float], list[float]]:
-    """Where each number goes, and the powers of ten to label."""
+    """Return where each number goes, and the powers of ten to label."""
     low = math.floor(math.log10(min(numbers)))
     high = max(math.ceil(math.log10(max(numbers))), low + 1)
     ticks = [10.0**power for power in range(low, high + 1, math.ceil((high - low) / 6))]

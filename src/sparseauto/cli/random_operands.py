@@ -44,7 +44,7 @@ def parse_random(name: str, source: str) -> Random:
 def sample(
     name: str, shape: tuple[int, ...], density: float | None, dtype: np.dtype[Any], seed: int
 ) -> sa.Tensor:
-    """The values depend on these arguments alone, and not on the other operands."""
+    """Draw an operand. Its values depend on these arguments alone, and not on the other operands."""
     rng = np.random.default_rng([seed, *name.encode()])
     cells = math.prod(shape)
     what, way_out = f"the random operand {name}", "give it smaller extents or a low density"

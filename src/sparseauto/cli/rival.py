@@ -27,7 +27,7 @@ class Term(NamedTuple):
 
 
 def pairwise_order(job: Request, is_dense: bool, limit: float) -> Term:
-    """The order with the least predicted time, which must be under `limit` seconds."""
+    """Return the order with the least predicted time, which must be under `limit` seconds."""
     value = job.expression.value
     product = value.body if isinstance(value, Sum) else value
     factors = product.factors if isinstance(product, Product) else (product,)
@@ -71,7 +71,7 @@ class _PairSearch:
                 return
 
     def _steps(self, results: dict[Term, Any], terms: list[Term]) -> Iterator[tuple[Any, list[Term]]]:
-        """For each pair, what computes its product and the terms that are then left."""
+        """List, for each pair, what computes its product and the terms that are then left."""
         pairs = list(combinations(range(len(terms)), 2))
         linked = [(a, b) for a, b in pairs if set(terms[a].subscripts) & set(terms[b].subscripts)]
         for pair in linked or pairs:

@@ -52,7 +52,7 @@ def add_search_arguments(parser: ArgumentParser) -> None:
 
 
 def search_options(args: Namespace) -> dict[str, Any]:
-    """The keywords of `sa.search` that were given."""
+    """Return the keywords of `sa.search` that were given."""
     given = {name: getattr(args, name) for name in ("rules", "skip", "budget", "timeout")}
     given |= {"formats": args.format, "constraints": args.constraint}
     return {name: value for name, value in given.items() if value is not None}

@@ -21,7 +21,7 @@ from sparseauto.reporting import progress
 
 
 def add_expression_arguments(parser: ArgumentParser) -> None:
-    """What can be said without data: `args.expression`, `.size`, `.format` and `.dtype`."""
+    """Add the arguments that need no data: `args.expression`, `.size`, `.format` and `.dtype`."""
     parser.add_argument(
         "expression",
         type=option_values.text_or_file,
@@ -47,7 +47,7 @@ def add_expression_arguments(parser: ArgumentParser) -> None:
 
 
 def add_operand_arguments(parser: ArgumentParser) -> None:
-    """All that `load_operands` needs."""
+    """Add all the arguments that `load_operands` needs."""
     add_expression_arguments(parser)
     parser.add_argument(
         "operands",
@@ -70,7 +70,7 @@ def formats_of(args: Namespace, expression: Expression) -> tuple[dict[str, str],
 
 
 def load_operands(args: Namespace) -> tuple[Expression, dict[str, sa.Tensor], dict[str, str]]:
-    """The expression, its operands in the order of their first appearance, and where each came from."""
+    """Return the expression, its operands in order of first appearance, and where each came from."""
     text = args.expression
     # What an ellipsis stands for is not known until the files are read.
     outline = parse(text if is_formula(text) else text.replace("...", "   "))
@@ -104,7 +104,7 @@ def load_operands(args: Namespace) -> tuple[Expression, dict[str, sa.Tensor], di
 
 
 def _sources(words: Sequence[str], expression: Expression) -> tuple[dict[str, str], list[tuple[str, int]]]:
-    """The source of each operand, and the extents among `words`, as after `--size k=32 l=64`."""
+    """Return the source of each operand, and the extents among `words`, as after `--size k=32 l=64`."""
     names, indices = expression.operands, _indices(expression)
     sources: dict[str, str] = {}
     unnamed, sizes = [], []
@@ -154,7 +154,10 @@ def _indices(expression: Expression) -> list[str]:
 def _extents(
     expression: Expression, shapes: Mapping[str, tuple[int, ...]], sizes: Sequence[tuple[str, int]]
 ) -> dict[str, int]:
-    """The extents that are known. Operands that disagree with each other are refused later, by `plan`."""
+    """Return the extents that are known.
+
+    Operands that disagree with each other are refused later, by `plan`.
+    """
     extents: dict[str, int] = {}
     for access in expression.inputs:
         shape = shapes.get(access.name)
@@ -177,7 +180,10 @@ def _extents(
 
 
 def _shape(name: str, expression: Expression, extents: dict[str, int]) -> tuple[int, ...]:
-    """The shape of a random operand. It adds to `extents` if the operand is read under several indices."""
+    """Return the shape of a random operand.
+
+    It adds to `extents` if the operand is read under several indices.
+    """
     uses = [access.indices for access in expression.inputs if access.name == name]
     shape, classes = [], equal_extents(expression)
     for indices in zip(*uses, strict=True):

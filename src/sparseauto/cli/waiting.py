@@ -12,7 +12,7 @@ from sparseauto.reporting import progress
 
 @contextmanager
 def running(activity: str) -> Iterator[None]:
-    """`progress` around kernels. Python sees no Ctrl-C until one returns, so the signal ends the process."""
+    """Show progress while kernels run. Python sees no Ctrl-C until one returns, so that ends the process."""
     is_ours = (
         threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -56,7 +56,8 @@ def checked_operands(given: Sequence[Any], text: str = "") -> list[Operand]:
 
 
 def common_cuts(operands: Sequence[Operand], terms: Sequence[tuple[str, ...]]) -> dict[str, Cuts]:
-    """Every cut that a sparse Dask array has in an index; where none has the index, those of dense ones.
+    """Return every cut that a sparse Dask array has in an index; where none has the index, those of
+    dense ones.
 
     So sparse blocks are never merged, and dense operands never cause them to be cut.
     """
@@ -82,7 +83,7 @@ def require_few(grid: Iterable[Cuts]) -> None:
 
 
 def aligned(operand: Operand, number: int, wanted: Sequence[Cuts]) -> Any:
-    """The operand as a Dask array with these cuts. A mode that is broadcast stays one block."""
+    """Return the operand as a Dask array with these cuts. A mode that is broadcast stays one block."""
     x = operand.array
     grid = [cuts if cuts[-1] == extent else (0, 1) for cuts, extent in zip(wanted, x.shape, strict=True)]
     chunks = tuple(map(chunks_of, grid))
@@ -112,7 +113,7 @@ def partitioned(whole: Tensor, grid: Sequence[Cuts]) -> Any:
 
 
 def _recut(x: Any, grid: Sequence[Cuts]) -> Any:
-    """`x` on a grid that has all of its cuts. One pass over a block gives all its pieces."""
+    """Return `x` on a grid that has all of its cuts. One pass over a block gives all its pieces."""
     name = f"recut-{tokenize(x.name, grid)}"
     old = [cuts_of(chunks) for chunks in x.chunks]
     tasks: dict[Any, Any] = {}

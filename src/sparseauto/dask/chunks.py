@@ -47,7 +47,7 @@ def block_shape(grid: Sequence[Cuts], cell: Cell) -> tuple[int, ...]:
 
 
 def by_cell(grid: Sequence[Cuts], coords: Sequence[Array], values: Array) -> Iterator[tuple[Cell, Entries]]:
-    """Copies of the entries in each cell, counted from its corner."""
+    """Return copies of the entries in each cell, counted from its corner."""
     numbers = np.zeros(len(values), np.intp)
     for cuts, column in zip(grid, coords, strict=True):
         if len(cuts) > 2:
@@ -68,7 +68,7 @@ def split(grid: Sequence[Cuts], block: Any) -> dict[Cell, Tensor]:
 def combined(
     kind: BlockKind, shape: tuple[int, ...], blocks: Sequence[Any], corners: Sequence[tuple[int, ...]]
 ) -> Any:
-    """One sparse array with each block at its corner. Where blocks overlap, they add up."""
+    """Return one sparse array with each block at its corner. Where blocks overlap, they add up."""
     assert kind.family
     parts = [tensor(block, "coo") for block in blocks]
     index = index_dtype_for(shape)
@@ -92,7 +92,7 @@ def joined(kind: BlockKind, grid: Sequence[Cuts], blocks: Sequence[Any]) -> Any:
 
 
 def total(kind: BlockKind, *parts: Any) -> Any:
-    """The sum of partial results. They stay as they are, since Dask may need them again."""
+    """Return the sum of partial results. They stay as they are, since Dask may need them again."""
     first = parts[0]
     if kind.family:
         return combined(kind, first.shape, parts, [(0,) * first.ndim] * len(parts))

@@ -42,7 +42,7 @@ class SparseArray(da.Array):
 def collection(
     name: str, tasks: Mapping[Any, Any], grid: Sequence[Cuts], kind: BlockKind, needs: Sequence[Any] = ()
 ) -> Any:
-    """The array whose blocks are the tasks `(name, *cell)`."""
+    """Return the array whose blocks are the tasks `(name, *cell)`."""
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=needs)
     chunks = tuple(map(chunks_of, grid))
     if kind.family:
@@ -64,6 +64,6 @@ def _persisted(name: str, chunks: Any, kind: BlockKind, graph: Any, rename: Any 
 
 @sizeof.register(Tensor)
 def _bytes(block: Tensor) -> int:
-    """Workers spill, and the scheduler places tasks, by this."""
+    """Return the size by which workers spill a block, and the scheduler places tasks."""
     indices = (array for level in block.levels for array in level if array is not None)
     return block.values.nbytes + sum(array.nbytes for array in indices)

@@ -31,7 +31,7 @@ def einsum(
     order: str | None = "K",
     casting: str = "safe",
 ) -> Any:
-    """`sparseauto.einsum` as a lazy Dask array. Operands are Dask arrays, sparse or dense, or plain ones.
+    """Return `sparseauto.einsum` as a lazy Dask array. Operands are Dask arrays or plain ones.
 
     `threads` and `memory_limit` apply to each block. `optimize` and `order` are accepted and have no effect.
     """

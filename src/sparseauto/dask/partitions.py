@@ -32,7 +32,7 @@ _UNEVEN = 1.25  # times the mean: a block this large makes it worth cutting anot
 
 
 def partition(x: Any, blocks: int | Sequence[int] | None = None) -> Any:
-    """A sparse array in memory as a Dask array of Tensors. `blocks` is as for `read`."""
+    """Return a sparse array in memory as a Dask array of Tensors. `blocks` is as for `read`."""
     if not family(x):
         raise OperandTypeError(
             f"partition takes a sparse array, not a {type(x).__name__}; use dask.array.from_array"
@@ -52,7 +52,7 @@ def read(
     header: bool | None = None,
     kind: str | None = None,
 ) -> Any:
-    """A text file of entries as a Dask array of Tensors, without ever holding the whole of it.
+    """Return a text file of entries as a Dask array of Tensors, without ever holding the whole of it.
 
     `blocks` is how many to make, or how many along each mode. They wait in a new folder inside `folder`,
     which every worker must see, until this process ends. The rest is as for `sparseauto.read`.
@@ -129,7 +129,7 @@ def _balanced(
 
 
 def _sample(modes: int, pieces: Iterable[tuple[Sequence[Array], Array]]) -> tuple[Array, int]:
-    """The sorted coordinates, mode by mode, of a uniform sample of the entries; and how many entries."""
+    """Return the sorted coordinates, mode by mode, of a uniform sample, and the count of all entries."""
     rng = np.random.default_rng(0)
     kept, entries, rate = [np.empty((modes, 0), np.int32)], 0, 1.0
     for coords, values in pieces:

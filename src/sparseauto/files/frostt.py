@@ -58,7 +58,7 @@ def _line_after(lines: Sequence[Line], default: int) -> int:
 
 
 def _header(text: Text, lines: Sequence[Line]) -> tuple[tuple[int, ...] | None, int | None, int]:
-    """The shape and count in lines that cannot be entries, and how many such lines there are."""
+    """Return the shape and count in lines that cannot be entries, and how many such lines there are."""
     first, second, third = [*map(naturals, lines[:3]), None, None][:3]
     dialect = detect_dialect(lines[-1:] if len(lines) < 4 else lines[3:])
     widths = [len(dialect.filled_columns([line])) for line in lines[:3]]

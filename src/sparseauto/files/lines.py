@@ -116,7 +116,10 @@ class Text:
                 yield Passage(start, count - skipped, data.split(b"\n", skipped)[-1])
 
     def line_of_row(self, start: int, row: int) -> int | None:
-        """The line of the `row`-th content from line `start` on, or of the last. Slow; for messages."""
+        """Return the line of the `row`-th content from line `start` on, or of the last.
+
+        Slow; for messages.
+        """
         number = None
         for line in (line for passage in self.passages(start) for line in passage.content()):
             number, row = line.number, row - 1
@@ -184,7 +187,7 @@ def _wide_encoding(start: bytes) -> str | None:
 
 
 def _content(line: Line) -> Line | None:
-    """The line without its comment; None if it is blank, or an empty row of a spreadsheet."""
+    """Return the line without its comment; None if it is blank, or an empty row of a spreadsheet."""
     text = line.text
     if "#" in text or "%" in text or "//" in text:
         text = _COMMENT.sub(r"\1", text)

@@ -68,7 +68,7 @@ class Settled(NamedTuple):
     bases: tuple[int, ...]
 
     def entries(self, pieces: Iterable[Rows]) -> Iterator[Rows]:
-        """The rows as stored, counted from 0. Their arrays are reused."""
+        """Yield the rows as stored, counted from 0. Their arrays are reused."""
         dtype = index_dtype_for(self.shape)
         doubt = self.listing.doubt
         for rows in itertools.chain([deepcopy(doubt.as_entry)] if doubt and doubt.as_entry else [], pieces):
@@ -156,7 +156,7 @@ def _is_header(body: Body, doubt: Doubt, survey: Survey, options: ReadOptions) -
 def _bases(
     listing: Listing, survey: Survey, shape: tuple[int, ...] | None, given: int | tuple[int, ...] | None
 ) -> tuple[int, ...]:
-    """The first coordinate of each mode: a 0 proves 0, and a coordinate equal to the extent proves 1."""
+    """Return the first coordinate of each mode: a 0 proves 0, and one equal to the extent proves 1."""
     text, modes = listing.body.text, listing.body.modes
     given = listing.base if given is None else given
     if isinstance(given, tuple) and len(given) != modes:

@@ -39,7 +39,7 @@ def find_banner(text: Text) -> Line | None:
 
 
 def read_market(text: Text) -> Listing | Array:
-    """What a coordinate file lists, or the content of an array file."""
+    """Return what a coordinate file lists, or the content of an array file."""
     banner = find_banner(text)
     if banner is None:
         raise text.error(1, "expected a banner such as '%%MatrixMarket matrix coordinate real general'")

@@ -69,7 +69,7 @@ def content_suffix(name: str) -> str:
 
 @contextmanager
 def opened(path: StrPath) -> Iterator[OpenFile]:
-    """The content of a file. Its wrappers are told by their first bytes, since names often lie."""
+    """Yield the content of a file. Its wrappers are told by their first bytes, since names often lie."""
     file = checked_path(path)
     with ExitStack() as stack:
         try:
@@ -145,7 +145,7 @@ def _main_member(archive: tarfile.TarFile, name: str) -> tarfile.TarInfo:
 
 @contextmanager
 def replacing(file: Path) -> Iterator[IO[bytes]]:
-    """A stream, compressed as the name says, that becomes `file` only when it is complete."""
+    """Yield a stream, compressed as the name says, that becomes `file` only when it is complete."""
     target = Path(os.path.realpath(file))
     draft = target.parent / f".sparseauto-{secrets.token_hex(8)}.part"
     try:

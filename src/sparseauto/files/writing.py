@@ -86,7 +86,7 @@ def _write_rows(stream: IO[bytes], coords: Sequence[Array], values: Array) -> No
 
 
 def _npz_arrays(tensor: Tensor, *, for_pydata: bool) -> dict[str, Any]:
-    """The arrays that `scipy.sparse.load_npz` expects, and for coordinates `sparse.load_npz` too."""
+    """Return the arrays that `scipy.sparse.load_npz` expects, and for coordinates `sparse.load_npz` too."""
     if tensor.format.is_dense:
         return {"arr_0": dense_view(tensor)}
     listed = Format("c" * tensor.ndim)

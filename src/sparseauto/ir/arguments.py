@@ -35,7 +35,7 @@ def steps(path: Iterable[int]) -> tuple[int, ...]:
 
 
 def names(values: Iterable[Any], known: Collection[str], name: str) -> tuple[Any, ...]:
-    """A list as it is; `"row col"` or `"row,col"` word by word; `"ijk"` or `"CT1"` name by name."""
+    """Return a list as it is, `"row col"` or `"row,col"` word by word, and `"ijk"` name by name."""
     if not isinstance(values, str):
         return listed(values, name)
     if re.search(r"[\s,]", values):

@@ -26,7 +26,7 @@ class Symbols:
         self._owners: dict[str, str | None] = dict.fromkeys(indices)
 
     def positions(self, access: Access, depth: int) -> Monomial:
-        """How many positions the first `depth` levels of `access` hold."""
+        """Return how many positions the first `depth` levels of `access` hold."""
         if depth == 0:
             return ()
         if depth == access.format.ndim:
@@ -47,7 +47,9 @@ class Symbols:
         return name
 
     def iterations(self, loops: Iterable[str], walked: Walked) -> Monomial:
-        """The points of `loops` at which every walked tensor has an entry, if patterns are independent."""
+        """Return the points of `loops` at which every walked tensor has an entry, if patterns are
+        independent.
+        """
         powers = [(unprimed(index), 1) for index in loops]
         for access, depth in walked.items():
             powers += self.positions(access, depth)
@@ -55,7 +57,7 @@ class Symbols:
         return monomial(powers)
 
     def volume(self, temporary: Access, tiles: Mapping[str, int]) -> Polynomial:
-        """The elements of `temporary`, declared inside `tiles`. A scalar counts 0."""
+        """Return the elements of `temporary`, declared inside `tiles`. A scalar counts 0."""
         if not temporary.indices:
             return Polynomial()
         owner = pattern_owner(temporary)
@@ -69,7 +71,7 @@ class Symbols:
 
 
 def walking(walked: Walked, found: Iterable[Access], opened: Collection[str]) -> dict[Access, int]:
-    """`walked` after a loop that the accesses `found` drive. `opened` includes that loop."""
+    """Return `walked` after a loop that the accesses `found` drive. `opened` includes that loop."""
     deeper = dict(walked)
     for access in found:
         owner = pattern_owner(access)
@@ -80,7 +82,7 @@ def walking(walked: Walked, found: Iterable[Access], opened: Collection[str]) ->
 
 
 def leaf_iterations(symbols: Symbols, root: Stmt) -> Iterator[tuple[Assign, Polynomial]]:
-    """Each assignment, and how often it runs."""
+    """List each assignment, with how often it runs."""
 
     def visit(stmt: Stmt, loops: tuple[Forall, ...], walked: Walked) -> Iterator[tuple[Assign, Polynomial]]:
         if isinstance(stmt, Forall):
@@ -104,7 +106,7 @@ def time(symbols: Symbols, root: Stmt) -> Polynomial:
 
 
 def memory(symbols: Symbols, root: Stmt) -> Polynomial:
-    """The elements of all temporaries."""
+    """Return the elements of all temporaries."""
 
     def visit(stmt: Stmt, tiles: Mapping[str, int]) -> Polynomial:
         if isinstance(stmt, Forall) and stmt.step is Step.TILE:
@@ -116,10 +118,10 @@ def memory(symbols: Symbols, root: Stmt) -> Polynomial:
 
 
 def loop_depth(stmt: Stmt) -> int:
-    """The number of loops around the deepest assignment."""
+    """Return the number of loops around the deepest assignment."""
     return isinstance(stmt, Forall) + max(map(loop_depth, branches(stmt)), default=0)
 
 
 def memory_depth(root: Stmt) -> int:
-    """The most indices on one temporary."""
+    """Return the most indices on one temporary."""
     return max((len(target_of(s.producer).indices) for s in walk(root) if isinstance(s, Where)), default=0)

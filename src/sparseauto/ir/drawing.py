@@ -16,7 +16,10 @@ _DENSE, _SPARSE, _TEMPORARY, _LEAF = "#dbeafe", "#fed7aa", "#dcfce7", "#f4f4f5"
 
 
 def svg(root: Stmt) -> str:
-    """Loops are round, orange where they walk stored coordinates. A producer is left of its consumer."""
+    """Draw a tree.
+
+    Loops are round, and orange over stored coordinates. A producer is left of its consumer.
+    """
     edges: list[str] = []
     boxes: list[str] = []
     width, rows = _place(root, (), 0, 0, edges, boxes)

@@ -14,22 +14,22 @@ from sparseauto.notation.operators import FUNCTIONS
 
 
 def keys(access: Access) -> tuple[str, ...]:
-    """The indices that select a stored position: all but those of the trailing dense levels."""
+    """Return the indices that select a stored position: all but those of the trailing dense levels."""
     return access.stored[: len(access.format.levels.rstrip("d"))]
 
 
 def tail(access: Access) -> tuple[str, ...]:
-    """The indices of the dense block that each stored position holds."""
+    """Return the indices of the dense block that each stored position holds."""
     return access.stored[len(access.format.levels.rstrip("d")) :]
 
 
 def is_assembled(target: Access) -> bool:
-    """Whether the pattern of `target` only becomes known as it is computed."""
+    """Return whether the pattern of `target` only becomes known as it is computed."""
     return target.is_sparse and target.pattern_source is None
 
 
 def required(node: Node) -> list[Access]:
-    """The sparse accesses without whose entry `node` is zero."""
+    """Return the sparse accesses without whose entry `node` is zero."""
     match node:
         case Access():
             return [node] if node.is_sparse else []
@@ -92,7 +92,8 @@ def owners(needed: Iterable[Access]) -> tuple[Access, ...]:
 
 
 def required_by(stmt: Stmt) -> list[Access]:
-    """The sparse accesses without whose entry `stmt` does nothing, so that loops around it may walk them.
+    """Return the sparse accesses without whose entry `stmt` does nothing, so that loops around it
+    may walk them.
 
     A target that shares an operand's pattern is one of them.
     """
@@ -112,7 +113,7 @@ def required_by(stmt: Stmt) -> list[Access]:
 
 
 def walkable(needed: Iterable[Access], index: str, opened: Collection[str]) -> list[Access]:
-    """Those of `needed` whose next level, inside the loops `opened`, lists coordinates of `index`."""
+    """Return those of `needed` whose next level, inside the loops `opened`, lists coordinates of `index`."""
     found = []
     for access in needed:
         path = keys(access)
@@ -124,7 +125,7 @@ def walkable(needed: Iterable[Access], index: str, opened: Collection[str]) -> l
 
 
 def lead_of(loop: Forall, opened: Collection[str]) -> Access | None:
-    """The tensor whose stored coordinates `loop` walks, or None if it visits every coordinate."""
+    """Return the tensor whose stored coordinates `loop` walks, or None if it visits every coordinate."""
     choices = walkable(required_by(loop.body), loop.index, opened)
     # A target's pattern comes first: the loop has to reach all of its positions.
     given = sorted(choices, key=lambda access: access != target_of(loop))
@@ -134,7 +135,7 @@ def lead_of(loop: Forall, opened: Collection[str]) -> Access | None:
 
 
 def arrives_in_order(stmt: Stmt, own: tuple[str, ...]) -> bool:
-    """Whether `stmt` reaches its target's entries in ascending order of the keys `own`."""
+    """Return whether `stmt` reaches its target's entries in ascending order of the keys `own`."""
     unsorted = False  # a workspace lists its entries as they came
     while own:
         match stmt:
@@ -148,7 +149,9 @@ def arrives_in_order(stmt: Stmt, own: tuple[str, ...]) -> bool:
 
 
 def is_looked_up(stmt: Stmt, access: Access) -> bool:
-    """Whether every use of `access` takes its entry or else zero, so that no code depends on having one."""
+    """Return whether every use of `access` takes its entry or else zero, so that no code depends on
+    having one.
+    """
     return all(access not in (leaf.target.pattern_source, *required_by(leaf)) for leaf in leaves(stmt))
 
 
@@ -161,7 +164,7 @@ def is_worth_a_map(loops_between: int, is_vast: bool) -> bool:
 
 
 def is_linear_in(stmt: Stmt, name: str) -> bool:
-    """Whether the tensor `name` reaches the target of `stmt` as a plain factor, outside any function."""
+    """Return whether the tensor `name` reaches the target of `stmt` as a factor, outside any function."""
     for leaf in leaves(stmt):
         if any(isinstance(factor, Access) and factor.name == name for factor in leaf.factors):
             return leaf.target == target_of(stmt) or is_linear_in(stmt, leaf.target.name)

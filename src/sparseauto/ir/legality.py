@@ -128,7 +128,7 @@ class _Checker:
         self.names = {result.name, *self.operands}
 
     def tensor(self, stmt: Stmt, scope: _Scope) -> Node:
-        """The value of the target that `stmt` computes."""
+        """Return the value of the target that `stmt` computes."""
         value = self.value(stmt, scope)
         if scope.target.pattern_source:
             _check_pattern(scope.target, stmt, value, scope)
@@ -200,7 +200,9 @@ class _Checker:
         return Sum(summed, value) if summed else value
 
     def check_lists(self, stmt: Assign, scope: _Scope) -> None:
-        """A list of coordinates repeats them and cannot be searched, so one nest must simply walk it."""
+        """Check that one nest simply walks each list of coordinates, which repeats them and cannot
+        be searched.
+        """
         shared = {loop.index for loop in scope.loops[: scope.branched]}
         for access in (stmt.target, *reads(stmt)):
             if listed := access.stored[len(access.format.levels.rstrip("c")) :]:
@@ -223,7 +225,7 @@ class _Checker:
 
 
 def _is_reading(access: Access, temporary: Access, is_whole: bool) -> bool:
-    """A sparse temporary that is computed whole can be read as a tensor of its own, in any sparse layout."""
+    """Return whether an access reads a temporary. A whole sparse one may be read in any sparse layout."""
     if access == temporary:
         return True
     is_same = (access.name, access.indices) == (temporary.name, temporary.indices)
@@ -258,7 +260,7 @@ def _check_level_order(access: Access, scope: _Scope) -> None:
 
 
 def _check_tiles(scope: _Scope) -> None:
-    """A target declared outside a tile gets all of it. One declared inside never sums over just the tile."""
+    """Check that a target outside a tile gets all of it, and one inside never sums over just the tile."""
     opened = scope.opened
     inside = [loop.index for loop in scope.loops[scope.declared :]]
     for depth, loop in enumerate(scope.loops):

@@ -60,6 +60,6 @@ def partition_of(stage: Stmt) -> ThreadPartition:
 
 
 def _is_additive(stage: Stmt, access: Access) -> bool:
-    """Whether `stage` is the sum of what it computes from the pieces of a row of `access`."""
+    """Return whether `stage` is the sum of what it computes from the pieces of a row of `access`."""
     uses = sum(any(access in (a, a.pattern_source) for a in reads(leaf)) for leaf in leaves(stage))
     return uses == 1 and access.format.levels[:2] in ("ds", "ss", "dc") and access in required_by(stage)

@@ -20,7 +20,7 @@ from sparseauto.notation.text import show
 
 
 def _find_loop(root: Stmt, index: str, path: Path) -> tuple[Path, Section, list[int]]:
-    """The section at `path` if it loops over `index`, or else the only one below that does."""
+    """Return the section at `path` if it loops over `index`, or else the only one below that does."""
     below = list(sections(descend(root, path)[1].built(), path))
     found = [(where, section) for where, section in below if index in section.order]
     if not found:
@@ -100,7 +100,7 @@ def _with_layouts(root: Stmt, changes: Mapping[Access, Access]) -> Stmt:
 
 
 def _in_level_order(stmt: Stmt) -> Stmt:
-    """`stmt` with each section's loops moved as little as the sparse levels need."""
+    """Return `stmt` with each section's loops moved as little as the sparse levels need."""
     section = Section.of(stmt)
     loops = section.loops
     if loops and all(loop.step is not Step.TILE for loop in loops):

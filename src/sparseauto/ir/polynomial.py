@@ -15,7 +15,7 @@ Monomial = tuple[tuple[str, int], ...]  # symbols in sorted order, with their ex
 
 
 def monomial(powers: Iterable[tuple[str, int]]) -> Monomial:
-    """The product of `powers`."""
+    """Return the product of `powers`."""
     total: dict[str, int] = {}
     for symbol, exponent in powers:
         total[symbol] = total.get(symbol, 0) + exponent
@@ -48,7 +48,7 @@ class Polynomial:
         return tuple(sorted({symbol for term, _ in self.terms for symbol, _ in term}))
 
     def at(self, /, **sizes: float) -> int | float:
-        """The value at `sizes`, which may hold more symbols than are needed."""
+        """Return the value at `sizes`, which may hold more symbols than are needed."""
         if missing := [symbol for symbol in self.symbols if symbol not in sizes]:
             raise OperandError(f"{self} needs a size for {', '.join(missing)}")
         value = self.exactly({symbol: _size(symbol, sizes[symbol]) for symbol in self.symbols})
@@ -68,7 +68,7 @@ class Polynomial:
         return total
 
     def common_factor(self) -> Monomial:
-        """The monomial that leaves no negative exponent and no common symbol when it is divided out."""
+        """Return the monomial that leaves no negative exponent and no common symbol when divided out."""
         powers = [dict(term) for term, _ in self.terms]
         return monomial((symbol, min(term.get(symbol, 0) for term in powers)) for symbol in self.symbols)
 

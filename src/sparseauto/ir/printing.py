@@ -30,7 +30,7 @@ def assignment(leaf: Assign) -> str:
 
 
 def walked_names(loop: Forall, outer: tuple[Forall, ...]) -> list[str]:
-    """The tensors whose stored coordinates `loop` visits, the leading one first."""
+    """Return the tensors whose stored coordinates `loop` visits, the leading one first."""
     same = [other for other in (*outer, loop) if other.index == loop.index]
     names = dict.fromkeys(pattern_owner(access).name for other in same for access in walked_by(other))
     return sorted(names, key=lambda name: name != loop.lead)
@@ -89,7 +89,7 @@ def _lines(stmt: Stmt, outer: tuple[Forall, ...]) -> Iterator[str]:
 
 
 def brackets(expression: Expression, root: Stmt) -> str:
-    """`loops <temporary; producer, consumer>`, with a prime on each loop over stored coordinates."""
+    """Return the form `loops <temporary; producer, consumer>`, with primes on loops over fibres."""
     short = _short_names(expression, root)
     uses = Counter(access.name for access in reads(root))
 
@@ -129,7 +129,7 @@ def label(loop: Forall, outer: tuple[Forall, ...]) -> str:
 
 
 def _short_names(expression: Expression, root: Stmt) -> dict[str, str]:
-    """`t` for the only scalar temporary and `T` for the only array, as in the paper."""
+    """Return `t` for the only scalar temporary and `T` for the only array, as in the paper."""
     taken = {*(target_of(tree).name for tree in statements_of(root)), *expression.operands}
     temporaries = {leaf.target for leaf in leaves(root) if leaf.target.name not in taken}
     short = {}

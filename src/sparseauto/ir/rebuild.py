@@ -53,7 +53,7 @@ def _literal(value: object) -> str:
 
 
 def _atoms(node: Node, root: Stmt) -> Atoms:
-    """The operands, constants and functions behind `node`, by which factors of two trees are matched."""
+    """Return the operands, constants and functions behind `node`, which match the factors of two trees."""
     found: Atoms = Counter()
     parts = children(node)
     match node:
@@ -116,7 +116,7 @@ class _Builder:
             self.shape(branch, (*path, number))
 
     def reorder(self, goal: Section, path: Path) -> None:
-        """The loops of `goal` first, and the others as near as can be to their order further in."""
+        """Put the loops of `goal` first, and the others as near as can be to their order further in."""
         present = descend(self.root, path)[1]
         rest = Counter(present.order) - Counter(goal.order)
         further = [index for _, section in sections(goal.end) for index in section.order if index in rest]
@@ -128,7 +128,7 @@ class _Builder:
         self.apply(restructuring.reorder(self.root, order, path), "reorder", written, path=path)
 
     def places(self, wanted: Iterable[Atoms], path: Path) -> list[int]:
-        """The positions of the factors at `path` that make up each of `wanted`, or none."""
+        """Return the positions of the factors at `path` that make up each of `wanted`, or none."""
         factors = restructuring.leaf_at(self.root, path).assign.factors
         left = {place: _atoms(factor, self.root) for place, factor in enumerate(factors)}
         found: list[int] = []

@@ -31,7 +31,7 @@ def fresh_names(expression: Expression, targets: Iterable[Access]) -> Iterator[s
 
 
 def index_order(expression: Expression) -> tuple[str, ...]:
-    """All indices in the order of their first appearance, which is how new temporaries store theirs."""
+    """Return all indices in the order of their first appearance, in which new temporaries store theirs."""
     return tuple(dict.fromkeys(index for access in accesses(expression.value) for index in access.indices))
 
 
@@ -134,7 +134,7 @@ def _swapped(stmt: Stmt, old: Access, new: Access) -> Stmt:
 
 
 def reorder(root: Stmt, order: tuple[str, ...], path: Path) -> Stmt:
-    """Where an index has a tile loop too, its first mention is the tile."""
+    """Put the loops in a new order. Where an index has a tile loop too, its first mention is the tile."""
     section = descend(root, path)[1]
     if sorted(order) != sorted(section.order):
         raise ScheduleError(
@@ -165,7 +165,7 @@ def permute(root: Stmt, operands: tuple[str | int, ...], path: Path) -> Stmt:
 
 
 def is_called(node: Node, name: object) -> bool:
-    """Whether `name` is that of the tensor `node`, or is `node` written out."""
+    """Return whether `name` is that of the tensor `node`, or is `node` written out."""
     if not isinstance(name, str):
         return False
     return (isinstance(node, Access) and node.name == name) or show(node).replace(" ", "") == name.replace(
@@ -191,7 +191,7 @@ def linearize(expression: Expression, root: Stmt, path: Path) -> Stmt:
 
 
 def _inlined(stmt: Stmt) -> tuple[Node, ...] | None:
-    """The one product that `stmt` sums, if there is one."""
+    """Return the one product that `stmt` sums, if there is one."""
     end = Section.of(stmt).end
     if not isinstance(end, Where):
         return end.factors if isinstance(end, Assign) else None
@@ -207,7 +207,7 @@ def _inlined(stmt: Stmt) -> tuple[Node, ...] | None:
 
 
 def _loop_orders(stmt: Stmt, outer: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
-    """The loops around each leaf, consumers first."""
+    """Yield the loops around each leaf, consumers first."""
     section = Section.of(stmt)
     order = outer + tuple(loop.index for loop in section.loops if loop.step is not Step.TILE)
     if isinstance(section.end, Where):

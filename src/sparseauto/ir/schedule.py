@@ -139,21 +139,21 @@ class Schedule:
         (checked_statements if self.is_rewritten else check)(self.expression, self.root)
 
     def brackets(self) -> str:
-        """The one-line form `loops <temporary; producer, consumer>`."""
+        """Return the one-line form `loops <temporary; producer, consumer>`."""
         return printing.brackets(self.expression, self.root)
 
     def directives(self) -> str:
-        """A Python expression that rebuilds this schedule: directives, or its JSON if they cannot."""
+        """Return a Python expression that rebuilds this schedule: directives, or its JSON if they cannot."""
         found = not self.is_rewritten and recipe(self.expression, self.root)
         return found or f"sa.Schedule.from_json({self.to_json()!r})"
 
     def to_json(self) -> str:
-        """The schedule as versioned JSON, which every later release can read."""
+        """Return the schedule as versioned JSON, which every later release can read."""
         return json.dumps(serial.to_data(self.expression, self.root, self.is_rewritten))
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Schedule:
-        """The schedule that `to_json` wrote, checked to be legal and to compute its expression."""
+        """Return the schedule that `to_json` wrote, checked to be legal and to compute its expression."""
         return cls(*serial.from_data(serial.parse_json(text)))
 
     def __str__(self) -> str:

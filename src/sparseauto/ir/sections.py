@@ -57,7 +57,7 @@ def sections(root: Stmt, path: Path = ()) -> Iterator[tuple[Path, Section]]:
 
 
 def descend(root: Stmt, path: Path) -> tuple[tuple[Forall, ...], Section]:
-    """The loops outside the section at `path`, and that section."""
+    """Return the loops outside the section at `path`, and that section."""
     outer: tuple[Forall, ...] = ()
     section = Section.of(root)
     for number in path:
@@ -71,7 +71,7 @@ def descend(root: Stmt, path: Path) -> tuple[tuple[Forall, ...], Section]:
 
 
 def grafted(root: Stmt, path: Path, section: Section) -> Stmt:
-    """`root` with `section` at `path`."""
+    """Return `root` with `section` at `path`."""
     if not path:
         return section.built()
     top = Section.of(root)
@@ -86,12 +86,12 @@ def opened(loops: Iterable[Forall]) -> set[str]:
 
 
 def map_tensors(stmt: Stmt, change: Callable[[Access], Access]) -> Stmt:
-    """`stmt` with every access changed, whether it is read or written."""
+    """Return `stmt` with every access changed, whether it is read or written."""
     return map_leaves(stmt, lambda leaf: replace(leaf.reading(change), target=change(leaf.target)))
 
 
 def with_producers(consumer: Stmt, producers: Iterable[Stmt]) -> Stmt:
-    """`producers` one after another, and then `consumer`."""
+    """Return the tree that runs `producers` one after another, and then `consumer`."""
     for producer in reversed(list(producers)):
         consumer = Where(consumer, producer)
     return consumer
@@ -113,7 +113,7 @@ class Leaf:
         return cls(end, tuple(producers)) if isinstance(end, Assign) else None
 
     def behind(self, factors: Iterable[Node]) -> list[Stmt]:
-        """The producers that `factors` need."""
+        """Return the producers that `factors` need."""
         names = {access.name for factor in factors for access in accesses(factor)}
         needed = []
         for producer in reversed(self.producers):
@@ -123,12 +123,12 @@ class Leaf:
         return needed[::-1]
 
     def part(self, target: Access, factors: tuple[Node, ...]) -> Stmt:
-        """`target += factors`, after the producers that they need."""
+        """Return the tree for `target += factors`, after the producers that they need."""
         return with_producers(Assign(target, factors), self.behind(factors))
 
 
 def outer_indices(stmt: Stmt) -> set[str]:
-    """The indices that `stmt` reads or writes with, and leaves to loops around it."""
+    """Return the indices that `stmt` reads or writes with, and leaves to loops around it."""
     if isinstance(stmt, Assign):
         return {index for access in (stmt.target, *reads(stmt)) for index in access.indices}
     found = {index for branch in branches(stmt) for index in outer_indices(branch)}

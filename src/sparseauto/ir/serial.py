@@ -191,7 +191,7 @@ def read_tree(expression: Expression, data: object) -> Stmt:
 
 
 def field(data: object, name: str, kind: type[T]) -> T:
-    """`data[name]`, which must be there and be exactly a `kind`."""
+    """Return `data[name]`, which must be there and be exactly a `kind`."""
     value = data.get(name) if isinstance(data, dict) else None
     if type(value) is not kind:
         raise FileError(f'"{name}" is missing, or is not of type {kind.__name__}')
@@ -229,7 +229,7 @@ class _TreeReader:
         self.nodes = 0
 
     def enter(self, data: object, depth: int) -> set[str]:
-        """The fields of `data`."""
+        """Return the fields of `data`."""
         self.nodes += 1
         if depth > MAX_DEPTH or self.nodes > MAX_NODES:
             raise FileError(f"the tree passes the limit of {MAX_DEPTH} levels or of {MAX_NODES:,} nodes")

@@ -9,7 +9,7 @@ from sparseauto.notation.nodes import Access, Node, Product, accesses
 
 
 def is_sparse_kind(indices: tuple[str, ...], factors: tuple[Node, ...]) -> bool:
-    """Whether the product of `factors`, summed down to `indices`, is sparse.
+    """Return whether the product of `factors`, summed down to `indices`, is sparse.
 
     It is if it has two or more indices and every operand is sparse, or if two of its indices are
     linked through sparse operands alone.
@@ -28,7 +28,7 @@ def is_sparse_kind(indices: tuple[str, ...], factors: tuple[Node, ...]) -> bool:
 
 
 def sparse_target(target: Access, factors: tuple[Node, ...]) -> Access:
-    """`target` stored sparsely in the indices that sparse factors select, then densely in the rest."""
+    """Return `target`, sparse in the indices that sparse factors select, then dense in the rest."""
     selected = {index for access in required(Product(factors)) for index in keys(access)}
     pattern = tuple(index for index in target.stored if index in selected)
     block = tuple(index for index in target.stored if index not in selected)
@@ -36,7 +36,7 @@ def sparse_target(target: Access, factors: tuple[Node, ...]) -> Access:
 
 
 def sharing(target: Access, factors: tuple[Node, ...]) -> Access:
-    """`target` on the pattern of the only sparse factor, if its leading levels are that pattern."""
+    """Return `target` on the pattern of the only sparse factor, if its leading levels are that pattern."""
     sparse, depth = required(Product(factors)), len(keys(target))
     if len(sparse) != 1 or not depth:
         return target

@@ -30,7 +30,7 @@ def checked_formats(formats: Formats) -> Formats:
 
 
 def formatted(text: str, formats: Formats | None) -> Expression:
-    """The formula or subscripts `text`, with its operands in `formats` and dense otherwise."""
+    """Return the formula or subscripts `text`, with its operands in `formats` and dense otherwise."""
     expression = parse(text)
     ndims = {access.name: len(access.indices) for access in expression.inputs}
     bound = {}
@@ -57,7 +57,7 @@ def single_formula(text: str, formats: Formats | None) -> Expression:
 
 
 def starting_nest(expression: Expression, order: tuple[str, ...] | None = None) -> Stmt:
-    """The unfused schedule, with the result's loops in `order`."""
+    """Return the unfused schedule, with the result's loops in `order`."""
     root = unfused(expression)
     if order is not None:
         loops = Section.of(stages(root)[-1]).order

@@ -65,7 +65,10 @@ def is_single_formula(program: Expression) -> bool:
 
 
 def statements(expression: Expression, names: Iterator[str], sparse: bool | None = None) -> list[Statement]:
-    """The statements that compute `expression`, the result's last. `sparse` overrides the result's kind."""
+    """Return the statements that compute `expression`, the result's last.
+
+    `sparse` overrides the result's kind.
+    """
     found: list[Statement] = []
 
     def store(node: Node, sparse: bool | None = None) -> Access:
@@ -93,11 +96,11 @@ def statements(expression: Expression, names: Iterator[str], sparse: bool | None
         return (store(term),) if nested_sums(term) else tuple(map(simplify, flatten(term, ())))
 
     def plain_factor(node: Node) -> Node:
-        """A sum over sparse operands that could not join its product becomes a sparse factor of it."""
+        """Turn a sum over sparse operands that could not join its product into a sparse factor of it."""
         return store(node, True) if isinstance(node, Sum) and _has_sparse(node) else simplify(node)
 
     def simplify(node: Node) -> Node:
-        """`node` with each sparse sum and union computed beforehand."""
+        """Return `node` with each sparse sum and union computed beforehand."""
         if isinstance(node, Addition | Sum) and is_sparse_value(node, free_indices(node)):
             return store(node)
         if isinstance(node, Sum):
@@ -107,7 +110,7 @@ def statements(expression: Expression, names: Iterator[str], sparse: bool | None
         return map_children(node, simplify)
 
     def store_sparse_sums(node: Node) -> Node:
-        """Keeps the operands of a nested sum from touching a pattern that is being assembled."""
+        """Keep the operands of a nested sum from touching a pattern that is being assembled."""
         if isinstance(node, Sum) and _has_sparse(node):
             return store(node)
         return map_children(node, store_sparse_sums)
@@ -117,7 +120,10 @@ def statements(expression: Expression, names: Iterator[str], sparse: bool | None
 
 
 def flatten(node: Node, kept: Iterable[str]) -> Factors:
-    """The factors of `node`. A sum among them joins the product unless another factor has its index."""
+    """Return the factors of `node`.
+
+    A sum among them joins the product unless another factor has its index.
+    """
     factors, position, kept = [node], 0, set(kept)
     while position < len(factors):
         factor, others = factors[position], factors[:position] + factors[position + 1 :]
@@ -130,7 +136,7 @@ def flatten(node: Node, kept: Iterable[str]) -> Factors:
 
 
 def nested_sums(node: Node) -> list[Sum]:
-    """The outermost sums in `node`."""
+    """Return the outermost sums in `node`."""
     if isinstance(node, Sum):
         return [node]
     return list(dict.fromkeys(found for child in children(node) for found in nested_sums(child)))
@@ -213,7 +219,10 @@ def _is_sparse_reduction(node: Reduction) -> bool:
 
 
 def union_nest(statement: Statement, first_level: str) -> Stmt:
-    """The terms one after another, row by row. `first_level` is `s` if the rows are too many to visit."""
+    """Return the terms one after another, row by row.
+
+    `first_level` is `s` if the rows are too many to visit.
+    """
     target, order = statement.target, statement.target.stored
 
     def in_order(access: Access) -> Access:
@@ -278,7 +287,7 @@ def plain_nest(
 
 
 def _level_order(target: Access, factors: Factors, sums_first: bool = False) -> tuple[str, ...]:
-    """The product's indices, in an order that suits the levels of as many sparse factors as it can."""
+    """Return the product's indices, in an order that suits the levels of as many sparse factors as it can."""
     left = list(dict.fromkeys(keys(target) + free_indices(Product(factors)) + target.indices))
     sparse = [access for access in accesses(Product(factors)) if access.is_sparse]
     # A tensor on another's pattern cannot be transposed, so the loops follow that pattern before all else.
@@ -304,7 +313,7 @@ def _level_order(target: Access, factors: Factors, sums_first: bool = False) -> 
 
 
 def _following(factors: Factors, loops: tuple[str, ...]) -> Factors:
-    """`factors` with each sparse access outside a nested sum transposed to the order of `loops`."""
+    """Return `factors` with each sparse access outside a nested sum transposed to the order of `loops`."""
 
     def follow(node: Node) -> Node:
         if not isinstance(node, Access):

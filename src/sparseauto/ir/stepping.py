@@ -69,7 +69,7 @@ def _is_optional(loop: Forall, access: Access) -> bool:
 
 
 def vector_fault(root: Stmt) -> str | None:
-    """Names two vectorised loops that one assignment depends on, if there are any."""
+    """Name two vectorised loops that one assignment depends on, if there are any."""
     varies: dict[str, set[str]] = {}  # the indices that each temporary's value depends on
 
     def visit(stmt: Stmt, vectors: tuple[str, ...]) -> str | None:

@@ -11,13 +11,13 @@ Strip = tuple[int, ...]
 
 
 def lanes_of(dtype: np.dtype[Any], vector_bytes: int) -> int:
-    """The elements in one vector. C has no vectors of complex numbers or long doubles."""
+    """Return the elements in one vector. C has no vectors of complex numbers or long doubles."""
     return 1 if dtype.kind == "c" or dtype.char == "g" else vector_bytes // dtype.itemsize
 
 
 @lru_cache(maxsize=4096)
 def strips(extent: int, lanes: int, size: int) -> tuple[tuple[int, int, Strip], ...]:
-    """(start, stop, strip) for a known extent: strips of `size` vectors, then one with what is left."""
+    """Return (start, stop, strip) for a known extent: strips of `size` vectors, then one for the rest."""
     span = size * lanes
     whole, left = divmod(extent, span)
     if whole and 0 < left < lanes:

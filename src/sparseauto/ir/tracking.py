@@ -79,7 +79,7 @@ def _tracked(stmt: Stmt, always: bool, singular: set[str]) -> Stmt:
 
 
 def with_tensor(stmt: Stmt, new: Access) -> Stmt:
-    """`stmt` with `new` in place of the temporary or result of that name."""
+    """Return `stmt` with `new` in place of the temporary or result of that name."""
 
     def swap(access: Access) -> Access:
         return new if access.name == new.name else access
@@ -88,7 +88,9 @@ def with_tensor(stmt: Stmt, new: Access) -> Stmt:
 
 
 def _singly(stmt: Stmt, indices: tuple[str, ...]) -> Stmt:
-    """`stmt` with the loops over `indices` taking one iteration at a time, as a search for an entry must."""
+    """Return `stmt` with the loops over `indices` taking one iteration at a time, as a search for
+    an entry must.
+    """
     if isinstance(stmt, Forall) and stmt.index in indices and stmt.step in (Step.UNROLL, Step.VECTOR):
         stmt = replace(stmt, step=Step.ONE, size=0)
     return map_branches(stmt, lambda branch: _singly(branch, indices))

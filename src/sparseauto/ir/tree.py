@@ -84,7 +84,7 @@ Stmt = Assign | Forall | Where | Sequence
 
 
 def branches(stmt: Stmt) -> tuple[Stmt, ...]:
-    """The statements directly inside `stmt`, in the order in which they run."""
+    """Return the statements directly inside `stmt`, in the order in which they run."""
     match stmt:
         case Assign():
             return ()
@@ -138,7 +138,7 @@ def target_of(stmt: Stmt) -> Access:
 
 
 def reads(stmt: Stmt) -> list[Access]:
-    """The distinct accesses that `stmt` reads, temporaries included."""
+    """Return the distinct accesses that `stmt` reads, temporaries included."""
     found = (access for leaf in leaves(stmt) for factor in leaf.factors for access in accesses(factor))
     return list(dict.fromkeys(found))
 
@@ -175,7 +175,10 @@ def statements_of(root: Stmt) -> list[Stmt]:
 
 
 def stages(stmt: Stmt) -> list[Stmt]:
-    """The nests that no loop encloses, in the order in which they run. Each computes a whole tensor."""
+    """Return the nests that no loop encloses, in the order in which they run.
+
+    Each computes a whole tensor.
+    """
     if isinstance(stmt, Where):
         return stages(stmt.producer) + stages(stmt.consumer)
     return [stmt]

@@ -86,7 +86,7 @@ class _Registers:
         return isinstance(instruction, Carry) and instruction.variables[0] in self.accumulators
 
     def _carrying(self, body: Block, every: list[Variable], before: list[Instruction]) -> Block:
-        """What is carried waits in memory, so that a short sum pays only for testing a flag."""
+        """Replace each `Carry`. What is carried waits in memory, so a short sum only tests a flag."""
         count, carried = Number(sum(each.type.lanes for each in every)), self.context.fresh("carried", FLAG)
         state = Pointer(self.context.fresh("carry").name, "real", (Number(3), count))
         starts = accumulate((each.type.lanes for each in every), initial=0)

@@ -119,7 +119,7 @@ def _is_costly_reduction(loop: For) -> bool:
 
 
 def _padded(loop: For, context: PassContext) -> Block:
-    """The spare lanes of the last vector repeat the last entry, so they read only what exists."""
+    """Return `loop` in whole vectors. Spare lanes repeat the last entry, so they read only what exists."""
     *lets, term = loop.body
     assert loop.start and isinstance(term, Write) and term.algebra
     lanes, group, number = Number(context.lanes), context.fresh("group"), context.fresh("lane")

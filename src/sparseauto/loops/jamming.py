@@ -195,7 +195,7 @@ class Jam:
         return tuple(dict.fromkeys(copy for copy in copies if isinstance(copy, Variable)))
 
     def _combining(self, place: Variable | Element, value: Expr, algebra: str) -> list[Instruction]:
-        """All pieces go into the same place. Unless that is a register, they meet in one first."""
+        """Combine all pieces into one place. Unless that is a register, they meet in one first."""
         terms = self.terms(value)
         if isinstance(place, Variable) or self.span == 1:
             return [Write(place, term, algebra) for term in terms]

@@ -47,7 +47,7 @@ def sum_in_blocks(block: Block, context: PassContext, in_vectors: bool = False) 
 
 
 def _blocked(block: Block, total: Variable, context: PassContext, in_vectors: bool, is_nested: bool) -> Block:
-    """A long loop inside another sums into a variable of its own, which is one term of the outer loop."""
+    """Cut the long loops of a sum into blocks. One inside another first sums into a variable of its own."""
     found: list[Instruction] = []
     inside = partial(_blocked, total=total, context=context, in_vectors=in_vectors, is_nested=is_nested)
     for each in block:

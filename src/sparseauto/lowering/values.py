@@ -71,7 +71,10 @@ def _value(out: Builder, scope: Scope, node: Node) -> Expr:
 
 
 def _product(out: Builder, scope: Scope, factors: Sequence[Node]) -> Expr:
-    """Divisors come last. Without an entry that it needs, the product is zero whatever the rest may be."""
+    """Return a product, divisors last.
+
+    Without an entry that it needs, it is zero whatever the rest may be.
+    """
     numerator, divisors = [], []
     for factor in factors:
         if isinstance(factor, Call) and factor.function == "reciprocal" and out.spec.dtype.kind == "f":
@@ -101,7 +104,7 @@ def _condition(scope: Scope, node: Node) -> Expr | None:
 
 
 def _in_cheapest_order(out: Builder, scope: Scope, factors: tuple[Node, ...]) -> tuple[Node, ...]:
-    """Divisors keep their order: `a / tiny / huge` may be finite when `a / huge / tiny` is not."""
+    """Reorder the factors but not the divisors: `a / tiny / huge` may be finite when the reverse is not."""
     if len(factors) < 2 or not scope.blocked:
         return factors
     divisors = [factor for factor in factors if isinstance(factor, Call) and factor.function == "reciprocal"]

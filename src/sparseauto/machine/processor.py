@@ -27,7 +27,7 @@ class Machine:
 
 @cache
 def host() -> Machine:
-    """The machine that this process runs on."""
+    """Return the machine that this process runs on."""
     features = cpu_signature().split()
     if "avx512f" in features:
         vector_bytes, registers = 64, 32
@@ -65,7 +65,7 @@ def _sysctl_text(name: str) -> str:
 
 
 def _caches() -> dict[int, int]:
-    """The size of the data cache at each level."""
+    """Return the size of the data cache at each level."""
     sizes = {
         level: int.from_bytes(system.sysctl(name), sys.byteorder) for level, name in _MACOS_CACHES.items()
     }

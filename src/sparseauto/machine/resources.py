@@ -12,7 +12,7 @@ _MOST_THREADS = 1024
 
 
 def default_threads(cores: int = 0) -> int:
-    """`OMP_NUM_THREADS` if it is set, else `cores` or those that affinity allows, within any quota."""
+    """Return `OMP_NUM_THREADS` if it is set, else `cores` or those that affinity allows, within any quota."""
     requested = system.number(os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip())
     if requested:
         return min(requested, _MOST_THREADS)
@@ -20,7 +20,7 @@ def default_threads(cores: int = 0) -> int:
 
 
 def available_memory() -> int:
-    """The most bytes that the process could hold: physical memory, or a container's or ulimit's bound."""
+    """Return the most bytes that the process could hold: physical memory, or a container's or ulimit's."""
     return min(_memory(), system.address_space_limit() or _memory())
 
 

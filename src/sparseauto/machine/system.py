@@ -28,7 +28,7 @@ _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
 
 
 def read(path: str | Path) -> str:
-    """The text of a file such as `proc/cpuinfo`."""
+    """Return the text of a file such as `proc/cpuinfo`."""
     try:
         return (ROOT / path).read_text(errors="replace").strip()
     except OSError:
@@ -36,7 +36,7 @@ def read(path: str | Path) -> str:
 
 
 def number(text: str) -> int:
-    """A count such as `48` or `32K`. The words for "no limit", `max` and `-1`, give zero."""
+    """Return a count such as `48` or `32K`. The words for "no limit", `max` and `-1`, give zero."""
     digits = text.rstrip("KMG")
     if not digits.isdecimal():
         return 0
@@ -44,7 +44,7 @@ def number(text: str) -> int:
 
 
 def sysctl(name: str) -> bytes:
-    """The raw value of a macOS kernel variable."""
+    """Return the raw value of a macOS kernel variable."""
     value = ctypes.create_string_buffer(4096)
     size = ctypes.c_size_t(len(value))
     if sys.platform != "darwin" or ctypes.CDLL(None).sysctlbyname(

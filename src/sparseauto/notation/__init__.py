@@ -26,7 +26,7 @@ class Parsed(str):
 
 
 def is_formula(text: str) -> bool:
-    """Whether `text` is meant as a formula: subscripts hold neither `=` nor `(`."""
+    """Return whether `text` is meant as a formula: subscripts hold neither `=` nor `(`."""
     return "=" in text or "(" in text
 
 

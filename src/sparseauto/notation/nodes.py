@@ -51,7 +51,7 @@ class Access:
         return self.pattern_source or self
 
     def laid_out(self, stored: tuple[str, ...], levels: str) -> Access:
-        """The same access with its (distinct) indices stored in another order or other levels."""
+        """Return the same access with its (distinct) indices stored in another order or other levels."""
         return replace(self, format=Format(levels, map(self.indices.index, stored)))
 
 
@@ -205,14 +205,14 @@ def map_children(node: Node, change: Callable[[Node], Node]) -> Node:
 
 
 def subnodes(node: Node) -> Iterator[Node]:
-    """`node` and everything in it, outermost first."""
+    """Yield `node` and everything in it, outermost first."""
     yield node
     for child in children(node):
         yield from subnodes(child)
 
 
 def accesses(node: Node) -> Iterator[Access]:
-    """Every access in `node`, from left to right."""
+    """Yield every access in `node`, from left to right."""
     if isinstance(node, Access):
         yield node
     for child in children(node):
@@ -226,7 +226,7 @@ def map_accesses(node: Node, change: Callable[[Access], Node]) -> Node:
 
 
 def free_indices(node: Node) -> tuple[str, ...]:
-    """The indices that `node` varies with, in the order of their first appearance."""
+    """Return the indices that `node` varies with, in the order of their first appearance."""
     if isinstance(node, Access):
         return tuple(dict.fromkeys(node.indices))
     found = dict.fromkeys(index for child in children(node) for index in free_indices(child))

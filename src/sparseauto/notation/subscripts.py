@@ -23,7 +23,7 @@ _LABEL = re.compile(r"[A-Za-z]|\.\.\.")
 
 
 def split_call(*args: Any) -> tuple[str, tuple[Any, ...]]:
-    """The subscripts and operands of `einsum("ij,j", B, x)` or of `einsum(B, [0, 1], x, [1])`."""
+    """Return the subscripts and operands of `einsum("ij,j", B, x)` or of `einsum(B, [0, 1], x, [1])`."""
     if len(args) < 2:
         raise OperandError("give subscripts and at least one operand, or an operand and its sublist")
     if isinstance(args[0], bytes):
@@ -84,7 +84,7 @@ def parse_subscripts(subscripts: str, ndims: tuple[int, ...] | None = None) -> E
 
 
 def _labels(subscripts: str) -> tuple[list[list[str]], list[str] | None]:
-    """The labels of each operand, and of the output if it is explicit."""
+    """Return the labels of each operand, and of the output if it is explicit."""
     if len(subscripts) > MAX_LENGTH:
         raise NotationError(
             f"the subscripts have {len(subscripts):,} characters; the limit is {MAX_LENGTH:,}"
@@ -109,7 +109,7 @@ def _labels(subscripts: str) -> tuple[list[list[str]], list[str] | None]:
 
 
 def _span(number: int, term: list[str], ndim: int) -> int:
-    """How many modes of operand `number` its ellipsis stands for."""
+    """Return how many modes of operand `number` its ellipsis stands for."""
     operand = f"operand {number} ({OPERAND_NAMES[number]})"
     if ndim > MAX_MODES:
         raise NotationError(f"{operand} has {ndim} modes; the limit is {MAX_MODES}")

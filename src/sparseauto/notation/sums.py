@@ -30,14 +30,14 @@ from sparseauto.notation.nodes import (
 
 
 def explicit_sums(value: Node, kept: tuple[str, ...]) -> Node:
-    """`value` with a `Sum` for each free index that is not `kept`, and no sum that shadows another."""
+    """Return `value` with a `Sum` for each free index that is not `kept`, and no sum that shadows another."""
     implicit = [index for index in free_indices(value) if index not in kept]
     taken = {index for access in accesses(value) for index in access.indices}
     return _as_product(_unshadowed(_Placer().place(value, implicit), {index: index for index in kept}, taken))
 
 
 def _as_product(node: Node) -> Node:
-    """A lone operand is a product of one, as it is in subscripts."""
+    """Return a lone operand as a product of one, as it is in subscripts."""
     return Product((node,)) if isinstance(node, Access) else node
 
 
@@ -46,7 +46,7 @@ class _Placer:
         self._free: dict[int, frozenset[str]] = {}
 
     def place(self, node: Node, indices: list[str]) -> Node:
-        """`node`, summed over those of `indices` that it has."""
+        """Return `node`, summed over those of `indices` that it has."""
         mine = [index for index in indices if self._has(node, index)]
         if not mine:
             return node

@@ -19,7 +19,7 @@ from sparseauto.notation.operators import FUNCTIONS, RESERVED
 
 
 def show(item: Node | Expression) -> str:
-    """The formula for `item`. That of an expression parses back to it, formats aside."""
+    """Return the formula for `item`. That of an expression parses back to it, formats aside."""
     match item:
         case Expression(definitions=definitions, returns=returns) if definitions or returns:
             ending = [f"return {', '.join(returns)}"] if returns else []
@@ -63,7 +63,7 @@ def _operand(node: Node) -> str:
 
 
 def _without_plain_sum(value: Node) -> Node:
-    """The sum around a product of operands goes without saying."""
+    """Drop the sum around a product of operands, which goes without saying."""
     match value:
         case Sum(indices, Product(factors) as body) if all(isinstance(f, Access | Constant) for f in factors):
             implied = tuple(index for index in free_indices(body) if index in indices)

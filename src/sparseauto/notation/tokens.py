@@ -27,7 +27,7 @@ class Token:
 
 
 def error_at(text: str, position: int, problem: str) -> NotationError:
-    """An error that shows the line of `text` at fault, with a caret under `position`."""
+    """Return an error that shows the line of `text` at fault, with a caret under `position`."""
     before = text[:position].rpartition("\n")[2]
     after = text[position:].partition("\n")[0]
     before = before if len(before) <= _SHOWN else "..." + before[-_SHOWN:]

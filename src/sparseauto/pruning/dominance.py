@@ -50,10 +50,10 @@ class Dominance:
         )
 
     def front(self, costs: Iterable[SymbolicCost]) -> list[SymbolicCost]:
-        """Those of `costs` that nothing dominates, the typically fastest first."""
+        """Return those of `costs` that nothing dominates, the typically fastest first."""
         return undominated(sorted(costs, key=self._typical), self.is_no_worse)
 
     def _typical(self, cost: SymbolicCost) -> tuple[float, ...]:
-        """Orders costs so that one that dominates tends to come first, which saves queries."""
+        """Return a key that tends to put a dominating cost first, which saves queries."""
         parts = (cost.time, cost.scalar_time, cost.memory)
         return tuple(float(np.log1p(self._region.values(part)).sum()) for part in parts)

@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 def undominated(items: Iterable[T], is_no_worse: Callable[[T, T], bool]) -> list[T]:
-    """The `items` that no other can stand in for. Of equally good ones, the first stays."""
+    """Return the `items` that no other can stand in for. Of equally good ones, the first stays."""
     kept: list[T] = []
     for item in items:
         if not any(is_no_worse(other, item) for other in kept):

@@ -15,7 +15,8 @@ from sparseauto.notation.nodes import Access, Expression
 
 
 def can_vectorise(expression: Expression, tensors: Iterable[Access], loops: Collection[str]) -> bool:
-    """Whether one of `loops` is dense and runs along every operand, and the result, that has its index.
+    """Return whether one of `loops` is dense and runs along every operand, and the result, that has
+    its index.
 
     Temporaries do not count: they can be laid out to suit.
     """
@@ -32,7 +33,7 @@ def can_vectorise(expression: Expression, tensors: Iterable[Access], loops: Coll
 
 
 def scalar_time(schedule: Schedule) -> Polynomial:
-    """The iterations of the assignments that have no loop of their own that could run on vectors."""
+    """Return the iterations of the assignments that have no loop of their own that could run on vectors."""
     own_loops = [section.order for _, section in sections(schedule.root) if isinstance(section.end, Assign)]
     counted = leaf_iterations(Symbols(schedule.expression), schedule.root)
     total = Polynomial()
@@ -61,7 +62,7 @@ def strides(root: Stmt) -> Polynomial:
 
 
 def disagreements(root: Stmt) -> int:
-    """The pairs of an access's indices whose loops are the other way round."""
+    """Return the pairs of an access's indices whose loops are the other way round."""
     return sum(
         loops.index(first) > loops.index(second)
         for access, loops in _accesses_in_loops(root)

@@ -34,7 +34,7 @@ def _temporary(choice: Move) -> Indices:
 
 
 def depth_counts(graph: StateGraph, allows: Allows) -> Counter[tuple[int, int]]:
-    """How many schedules have each (loop depth, memory depth)."""
+    """Return how many schedules have each (loop depth, memory depth)."""
 
     def price(_: Subproduct, choice: Move) -> int | None:
         # Depths are written in unary, so that the larger of two is their bitwise or.
@@ -62,7 +62,7 @@ class Costs:
         self._probes = cache(self._evaluate)
 
     def table(self, allows: Allows, loop_depth: float, thinned: bool, effort: int = EFFORT) -> StateTable:
-        """The cost classes of the schedules within these limits: all, or the term-wise Pareto set."""
+        """Return the cost classes of the schedules within these limits: all, or the term-wise Pareto set."""
 
         def price(task: Subproduct, choice: Move) -> int | None:
             is_allowed = allows(_temporary(choice)) and (
@@ -97,7 +97,7 @@ class Costs:
         return {value: counts[value] for value in undominated(counts, self._is_below)}
 
     def _evaluate(self, value: int) -> tuple[list[float], list[float]]:
-        """Each quantity at a few sampled sizes, and the same with room for rounding."""
+        """Return each quantity at a few sampled sizes, and the same with room for rounding."""
         totals = np.zeros((3, len(self._region.points[:_PROBES])))
         for (quantity, term), count in self._terms(value).items():
             totals[quantity] += count * self._region.term_values(term)[:_PROBES]

@@ -19,7 +19,7 @@ Draw = Callable[[random.Random, str, int, int, Point], int]  # a size within lim
 
 
 def spread(rng: random.Random, low: int, high: int) -> int:
-    """A whole number from `low` to `high`, with every scale as likely as any other."""
+    """Return a whole number from `low` to `high`, with every scale as likely as any other."""
     return min(max(round(math.exp(rng.uniform(math.log(low), math.log(high)))), low), high)
 
 
@@ -47,7 +47,7 @@ def sample(sizes: SymbolicSizes, relations: Sequence[Relation], draw: Draw = _an
 
 
 def pinned(relations: Sequence[Relation], name: str) -> int | None:
-    """The one value that the relations on `name` alone leave it, if they leave just one."""
+    """Return the one value that the relations on `name` alone leave it, if they leave just one."""
     low, high = _range(_limits(relations, name), {})
     return low if low == high else None
 

@@ -38,7 +38,7 @@ def prune(
     budget: int = DEFAULT_BUDGET,
     timeout: float = 1.0,
 ) -> Survivors:
-    """The schedules of `expression` that some sizes within `constraints` may need.
+    """Return the schedules of `expression` that some sizes within `constraints` may need.
 
     `skip` lists the stages, of 1, 2 and 3, to leave out. `budget` is the elements that temporaries may
     take under the default rules. `timeout` is the seconds for each query to Z3, after which a schedule stays.
@@ -52,7 +52,7 @@ def prune(
 
 
 def checked_settings(rules: str, skip: Iterable[int], budget: int, timeout: float) -> frozenset[int]:
-    """The stages to skip, once all of these arguments of `prune` are found to be valid."""
+    """Return the stages to skip, once all of these arguments of `prune` are found to be valid."""
     if rules not in ("default", "published"):
         raise OperandError(f"rules must be 'default' or 'published', not {rules!r}")
     skipped = frozenset(integer(stage, "a stage to skip") for stage in listed(skip, "skip"))

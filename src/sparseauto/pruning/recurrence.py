@@ -122,7 +122,7 @@ class StateTable:
         return counts
 
     def schedules(self, value: int) -> Iterator[Schedule]:
-        """The schedules that have `value`."""
+        """Yield the schedules that have `value`."""
         for goals in self._splits(0, self._graph.roots, value):
             yield from self._graph.space.schedules(self._ways, *goals)
 
@@ -135,6 +135,6 @@ class StateTable:
         ]
 
     def _splits(self, own: int, parts: tuple[int, ...], value: int) -> Iterator[tuple[int, ...]]:
-        """The values of `parts` that make up `value` together with `own`."""
+        """Return the values of `parts` that make up `value` together with `own`."""
         options = itertools.product(*(self._values[part] or () for part in parts))
         return (goals for goals in options if reduce(self._join, goals, own) == value)

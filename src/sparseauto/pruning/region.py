@@ -32,7 +32,7 @@ class Region:
         self.points = sample(sizes, self._relations) or self._any_point()
 
     def values(self, polynomial: Polynomial) -> NDArray[np.float64]:
-        """The value at each of `points`."""
+        """Return the value at each of `points`."""
         terms = (float(coefficient) * self.term_values(term) for term, coefficient in polynomial.terms)
         return sum(terms, np.zeros(len(self.points)))
 
@@ -41,7 +41,7 @@ class Region:
         return np.exp(np.minimum([sum(row, 0.0) for row in logs], 690.0))
 
     def _prove_never_above(self, value: Polynomial, *limits: Polynomial) -> bool:
-        """Whether `value` is proved to be at most the largest of `limits`, cheap arguments first."""
+        """Return whether `value` is proved to be at most the largest of `limits`, cheap arguments first."""
         if any(self.is_termwise_below(value, limit) for limit in limits):
             return True
         if np.any(self.values(value) > np.max([self.values(limit) for limit in limits], axis=0) * CLEARLY):
@@ -56,7 +56,7 @@ class Region:
         return self.sizes.is_termwise_below(smaller, larger)
 
     def is_impossible(self, *relations: Relation) -> bool:
-        """Whether Z3 proves in time that no allowed sizes satisfy all `relations`."""
+        """Return whether Z3 proves in time that no allowed sizes satisfy all `relations`."""
         answer, _ = self._reals.solve([relation] for relation in (*self._relations, *relations))
         return answer is answer.IMPOSSIBLE
 
@@ -69,7 +69,7 @@ class Region:
         return point if answer is answer.POSSIBLE else None
 
     def _any_point(self) -> list[Point]:
-        """For constraints that sampling could not meet: a point from Z3, or the constraints that clash."""
+        """Ask Z3 for a point within constraints that sampling could not meet, or for those that clash."""
         answer, point = self._wholes.solve([relation] for relation in self._relations)
         if answer is answer.POSSIBLE:
             return [point]
@@ -105,7 +105,7 @@ class Region:
 
 
 def inferred(sizes: SymbolicSizes) -> list[Relation]:
-    """What holds whatever the constraints are."""
+    """Return what holds whatever the constraints are."""
 
     def size(*names: str) -> Polynomial:
         return Polynomial.product(names)

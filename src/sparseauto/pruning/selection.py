@@ -20,7 +20,7 @@ Key = TypeVar("Key")
 
 
 def weighed_time(schedule: Schedule, published: bool) -> Polynomial:
-    """What stage 4 minimises."""
+    """Return what stage 4 minimises."""
     return schedule.time if published else schedule.time + scalar_time(schedule).times((), SCALAR_WEIGHT - 1)
 
 
@@ -43,7 +43,7 @@ class Selector:
         self._costs = np.array([[places[cost] for cost in costs] for costs in rows]).T.copy()
 
     def select(self, sizes: Mapping[str, float], capacity: float) -> Schedule:
-        """The least time among those whose temporaries fit `capacity` elements, or else the smallest.
+        """Return the least time among those whose temporaries fit `capacity` elements, or else the smallest.
 
         Ties go to the shortest strides, and then to the loops that agree best with the index orders.
         """

@@ -33,7 +33,7 @@ class Solver:
         self._formulas: dict[Relation, Any] = {}
 
     def solve(self, clauses: Iterable[Clause]) -> tuple[Answer, dict[str, int]]:
-        """Whether all `clauses` can hold and, over whole numbers, sizes at which they do."""
+        """Return whether all `clauses` can hold and, over whole numbers, sizes at which they do."""
         solver = z3.SolverFor("QF_NIA" if self._whole else "QF_NRA", ctx=self._context)
         # Z3 would swallow Ctrl-C; left alone, Python sees it when the query ends.
         solver.set(timeout=self._milliseconds, ctrl_c=False)

@@ -65,7 +65,7 @@ class Outline(NamedTuple):
 
 
 def schedules(expr: str, formats: Formats | None = None) -> Iterator[Schedule]:
-    """Every schedule of the formula or subscripts `expr`, lazily, each once.
+    """Return every schedule of the formula or subscripts `expr`, lazily, each once.
 
     Orders of a product's factors, and of independent producers, do not count as different.
     """
@@ -129,7 +129,9 @@ class Space:
     def schedules(
         self, ways: Callable[[State, Goal], Iterable[tuple[Move, tuple[Goal, ...]]]], *goals: Goal
     ) -> Iterator[Schedule]:
-        """The schedules that `ways` allows. For a state and a goal, it gives choices and their parts' goals.
+        """Yield the schedules that `ways` allows.
+
+        For a state and a goal, it gives choices and their parts' goals.
 
         There is a goal for each root, or one for all.
         """
@@ -159,7 +161,7 @@ class Space:
 
 
 def _factors(stage: Stmt) -> Factors:
-    """The factors of an unfused nest, with a `Sum` again for each producer inside it."""
+    """Return the factors of an unfused nest, with a `Sum` again for each producer inside it."""
     leaf = Leaf.of(Section.of(stage).end)
     assert leaf
     sums = {target_of(p): Sum(Section.of(p).order, Product(_factors(p))) for p in leaf.producers}
@@ -167,7 +169,7 @@ def _factors(stage: Stmt) -> Factors:
 
 
 def _tree(plan: Outline, target: Access, temporaries: dict[str, Access], names: Iterator[str]) -> Stmt:
-    """`temporaries` holds the temporary for each placeholder."""
+    """Build the tree of a choice. `temporaries` holds the temporary for each placeholder."""
     cut = plan.choice.cut
     if cut:
         whole, opened = cut.producer.target, plan.choice.place.opened

@@ -56,7 +56,7 @@ class Survivors:
         return Selector(self.schedules, self.rules.published)
 
     def why_dropped(self, schedule: Schedule) -> Verdict | None:
-        """What dominated `schedule`, or None if it survived."""
+        """Return what dominated `schedule`, or None if it survived."""
         rules, cost = self.rules, self._cost(schedule)
         if schedule in self.classes.get(cost, ()):
             return None

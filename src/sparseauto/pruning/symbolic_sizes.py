@@ -63,7 +63,7 @@ class SymbolicSizes:
             self.names[self.symbols.named("density", access)] = entries.times(inverse(shape))
 
     def is_termwise_below(self, smaller: Sequence[Monomial], larger: Sequence[Monomial]) -> bool:
-        """Whether each term of one sum has a term of the other, of its own, that is never less."""
+        """Return whether each term of one sum has a term of the other, of its own, that is never less."""
         if len(smaller) > len(larger):
             return False
         above = [[n for n, big in enumerate(larger) if self._is_at_least_one(big, term)] for term in smaller]
@@ -81,7 +81,7 @@ class SymbolicSizes:
         return all(match(term, set()) for term in range(len(smaller)))
 
     def _prove_at_least_one(self, top: Monomial, bottom: Monomial, steps: int = _PROOF_STEPS) -> bool:
-        """Whether `top / bottom` is a product of sizes and of ratios that are at least 1."""
+        """Return whether `top / bottom` is a product of sizes and of ratios that are at least 1."""
         ratio = monomial(top + inverse(bottom))
         divisor = next((symbol for symbol, exponent in ratio if exponent < 0), None)
         if divisor is None:

@@ -47,7 +47,7 @@ class Subproduct:
         self._more_cuts = self._new_cuts()
 
     def orders(self, loops: Indices) -> Iterator[tuple[str, ...]]:
-        """The orders of `loops` that the sparse levels allow."""
+        """Yield the orders of `loops` that the sparse levels allow."""
         if not loops:
             yield ()
         for index in self.next_loops(loops):
@@ -58,7 +58,7 @@ class Subproduct:
         return next_indices(self._tasks.in_order(left), self._chains)
 
     def prefixes(self, left: Indices) -> Iterator[Indices]:
-        """Each set of loops that can be opened before the others of `left`."""
+        """List each set of loops that can be opened before the others of `left`."""
         level: list[Indices] = [frozenset()]
         while level := list(dict.fromkeys(s | {index} for s in level for index in self.next_loops(left - s))):
             yield from level
@@ -141,7 +141,7 @@ class Tasks:
 
 
 def _required(product: Product) -> list[Access]:
-    """As `required`, but also through the sums that are plain factors."""
+    """Return what `required` does, but look through the sums that are plain factors too."""
     sums = [factor for factor in product.factors if isinstance(factor, Sum)]
     inner: list[tuple[Node, ...]] = [children(factor.body) for factor in sums]
     return required(product) + [access for parts in inner for access in _required(Product(parts))]

@@ -47,7 +47,7 @@ class Model:
         self._reading = cache(self._best_reading)
 
     def declare(self, temporary: Access, loop: Loop, sources: tuple[Access, ...], indices: set[str]) -> None:
-        """Records a tensor made inside `loop` from factors with these sparse `sources` and `indices`."""
+        """Record a tensor made inside `loop` from factors with these sparse `sources` and `indices`."""
         statistics, sources = self.statistics, owners(sources)
         outer = tuple(index for index in loop.order if index in indices and index in loop.opened)
         if loop.order:
@@ -69,7 +69,7 @@ class Model:
         return self.problem.is_vast(own, place)
 
     def leaf(self, loop: Loop, target: Access, factors: tuple[Node, ...], choose: bool = True) -> LeafCost:
-        """With `choose`, dense operands may be read in another order than `factors` say."""
+        """Return the cost of an assignment. With `choose`, dense operands may be read in another order."""
         used = self.parts(factors)
         varying = {index for access in used for index in self.varies(access)} | set(self.varies(target))
         pieces = math.prod(inner.pieces for index, inner in loop.blocked.items() if index in varying)
@@ -103,7 +103,7 @@ class Model:
         return loop.runs * self._operations(loop, own, varying) + moving.runs * self._operations(loop, shared)
 
     def _operations(self, loop: Loop, parts: tuple[Node, ...], varying: set[str] | None = None) -> float:
-        """For one pass, to combine `parts`. Each value is made once for the pieces that it varies with."""
+        """Return the operations of one pass. Each value is made once for the pieces that it varies with."""
 
         def count(indices: set[str]) -> float:
             pieces = math.prod(inner.pieces for index, inner in loop.blocked.items() if index in indices)
@@ -132,13 +132,15 @@ class Model:
         return total + sum(map(count, partial))
 
     def _touches(self, loop: Loop, indices: tuple[str, ...]) -> tuple[float, Loop | None]:
-        """How often pieces with `indices` change, and the innermost loop that changes them."""
+        """Return how often pieces with `indices` change, and the innermost loop that changes them."""
         moving = next((inner for inner in reversed(loop.chain) if inner.index in indices), None)
         pieces = math.prod(inner.pieces for index, inner in loop.blocked.items() if index in indices)
         return (moving.runs if moving else 1.0) * pieces, moving
 
     def _writing(self, loop: Loop, target: Access, varying: set[str], pieces: float) -> tuple[float, float]:
-        """The cycles to write the sums to `target`, and the least that waiting for those sums can take."""
+        """Return the cycles to write the sums to `target`, and the least that waiting for those
+        sums can take.
+        """
         local, indices = self.statistics.locals.get(target.name), self.varies(target)
         writes, moving = self._touches(loop, indices + (local.outer if local else ()))
         summing = loop.chain[len(moving.chain) if moving else 0 :]
@@ -168,7 +170,9 @@ class Model:
         return writes * each + self._zeroing(loop, target, len(loop.chain) - len(summing)), latency
 
     def _zeroing(self, loop: Loop, target: Access, depth: int) -> float:
-        """The cycles to zero `target` first, unless the `depth` outermost loops write each element once."""
+        """Return the cycles to zero `target` first, unless the `depth` outermost loops write each
+        element once.
+        """
         local = self.statistics.locals.get(target.name)
         tiled = {inner.index for inner in loop.chain if inner.step is Step.TILE and local}
         outside = {*local.around} if local else set()
@@ -185,7 +189,7 @@ class Model:
         return (local.lives if local else 1.0) * size * (c.STORE / 32 + self.traffic.byte_cost(size))
 
     def _is_contiguous(self, access: Access, loop: Loop) -> bool:
-        """Whether the vector of `loop` lies in consecutive elements of `access`."""
+        """Return whether the vector of `loop` lies in consecutive elements of `access`."""
         if loop.vector not in access.indices:
             return True
         after = access.stored[access.stored.index(str(loop.vector)) + 1 :]
@@ -207,7 +211,7 @@ class Model:
     def _dense_reading(
         self, loop: Loop, access: Access, loads: float, in_vectors: bool, choose: bool, crowd: float
     ) -> Reading:
-        """An operand is read where it lies, or from an aligned copy with the vector's index last."""
+        """Read an operand where it lies, or from an aligned copy with the vector's index last."""
         problem, given = self.problem, self.problem.formats.get(access.name)
         gathers = in_vectors and (access.name in problem.scattered or not self._is_contiguous(access, loop))
         row = problem.volume(access.stored[-1:]) * problem.dtype.itemsize
@@ -236,7 +240,7 @@ class Model:
         return copy if is_better and size <= problem.memory_limit else plain
 
     def _conversion(self, access: Access) -> tuple[float, float]:
-        """The cycles and bytes of giving a sparse tensor the layout of `access`."""
+        """Return the cycles and bytes of giving a sparse tensor the layout of `access`."""
         problem, statistics = self.problem, self.statistics
         if access.format == statistics.formats.get(access.name, access.format):
             return 0.0, 0.0
@@ -250,7 +254,7 @@ class Model:
 
 
 def _overlapped(one: float, other: float, overlap: float) -> float:
-    """The time for two things that partly go on at once."""
+    """Return the time for two things that partly go on at once."""
     return one + other - overlap * min(one, other)
 
 

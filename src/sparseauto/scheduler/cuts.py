@@ -51,7 +51,7 @@ class Cuts:
         self.work = cache(self._work)
 
     def inside(self, loop: Loop, task: Task) -> tuple[float, Choices]:
-        """The choices inside `loop`, and the number of times that their bounds apply."""
+        """Return the choices inside `loop`, and the number of times that their bounds apply."""
         passes = loop.runs
         for inner in loop.blocked.values():
             passes *= inner.span if inner.step is Step.UNROLL else 1 / inner.trips
@@ -63,13 +63,13 @@ class Cuts:
         return passes, self._choices(task, loop.opened - {loop.vector})
 
     def pairs(self, task: Task) -> list[Cut]:
-        """Every cut of two factors that have an index in common, or of any two if none have."""
+        """Return every cut of two factors that have an index in common, or of any two if none have."""
         free = [set(free_indices(factor)) for factor in task.factors]
         pairs = list(itertools.combinations(range(len(free)), 2))
         return [_cut(task, pair, free) for pair in [p for p in pairs if _is_connected(p, free)] or pairs]
 
     def _work(self, sparse: tuple[Access, ...], indices: frozenset[str], opened: frozenset[str]) -> float:
-        """The cycles to multiply over `indices`, where every one of `sparse` has an entry."""
+        """Return the cycles to multiply over `indices`, where every one of `sparse` has an entry."""
         model, points, walked = self._model, 1.0, set[str]()
         for access in sparse:
             own = [index for index in access.indices if index in indices]
@@ -122,7 +122,7 @@ class Cuts:
         return Choices(making[everything], sorted(found, key=lambda cut: cut.producing + cut.consuming))
 
     def _nested(self, task: Task, opened: frozenset[str]) -> Iterator[Cut]:
-        """Each nested sum; then its own parts, which may be worth computing further out than it is."""
+        """Yield each nested sum; then its own parts, which may be worth computing further out than it is."""
         deeper = []
         for inner in task.sums:
             indices = free_indices(inner)
@@ -139,13 +139,13 @@ class Cuts:
 
 
 def _indices(task: Task, chosen: tuple[int, ...], free: list[set[str]]) -> tuple[set[str], set[str]]:
-    """The indices of the factors numbered `chosen`, and those of the other factors and the target."""
+    """Return the indices of the factors numbered `chosen`, and those of the other factors and the target."""
     others = (indices for number, indices in enumerate(free) if number not in chosen)
     return set().union(*(free[number] for number in chosen)), set(task.target.indices).union(*others)
 
 
 def _saves(task: Task, chosen: tuple[int, ...], free: list[set[str]], opened: frozenset[str]) -> bool:
-    """Whether the part sums over an index, or is an element-wise result that is used more than once."""
+    """Return whether the part sums over an index, or is an element-wise result used more than once."""
     inside, outside = _indices(task, chosen, free)
     if inside - outside - opened:
         return True
@@ -157,7 +157,7 @@ def _saves(task: Task, chosen: tuple[int, ...], free: list[set[str]], opened: fr
 
 
 def _cut(task: Task, chosen: tuple[int, ...], free: list[set[str]]) -> Cut:
-    """The temporary takes the place of the first of the factors numbered `chosen`."""
+    """Return the cut whose temporary takes the place of the first of the factors numbered `chosen`."""
     inside, outside = _indices(task, chosen, free)
     rest = tuple(_HOLE if n == chosen[0] else f for n, f in enumerate(task.factors) if n not in chosen[1:])
     indices = tuple(index for index in task.indices if index in inside and index in outside)

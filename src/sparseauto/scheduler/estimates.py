@@ -37,12 +37,12 @@ class Statistics:
         self.positions = cache(self._positions)
 
     def modes(self, access: Access) -> tuple[str, ...]:
-        """The indices of the pattern of `access`; that of a workspace spans the loops around it too."""
+        """Return the indices of the pattern of `access`; that of a workspace spans the loops around it."""
         local = self.locals.get(access.name)
         return access.indices + local.outer if local else access.indices
 
     def varies(self, access: Access) -> tuple[str, ...]:
-        """The indices that tell apart the elements of `access` that exist at one time."""
+        """Return the indices that tell apart the elements of `access` that exist at one time."""
         local = self.locals.get(access.name)
         return access.indices + local.pieces if local else access.indices
 
@@ -55,7 +55,7 @@ class Statistics:
         return self.patterns[access.name].skew(self.modes(access).index(index))
 
     def _positions(self, access: Access, depth: int) -> float:
-        """The positions in the first `depth` levels' last."""
+        """Return the positions in the first `depth` levels' last."""
         local = self.locals.get(access.name)
         outer = local.outer if local else ()
         if not depth:
@@ -89,7 +89,7 @@ class Statistics:
         return self.compressed(access, stored, outermost=stored[:1] == order[:1])
 
     def compressed(self, access: Access, stored: tuple[str, ...], outermost: bool = True) -> Access:
-        """`access` in the order `stored`, with a dense first level where that is cheap."""
+        """Return `access` in the order `stored`, with a dense first level where that is cheap."""
         first, levels = stored[:1], "s" * len(stored)
         if outermost:
             dense = self.distinct(access, first) >= MOSTLY * self.problem.volume(first)

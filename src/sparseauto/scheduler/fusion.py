@@ -66,7 +66,7 @@ class Fusion:
     def inside(
         self, loop: Loop, task: Task, spec: Spec, fixed: Access | None, limit: float, plain: bool
     ) -> list[Option]:
-        """The best ways to compute `task` that begin with the loop `spec`."""
+        """Return the best ways to compute `task` that begin with the loop `spec`."""
         inner = self.nests.open(loop, task, spec, fixed)
         if inner is None:
             return []
@@ -90,7 +90,7 @@ class Fusion:
         plain: bool = True,
         owns_tile: bool = False,
     ) -> list[Option]:
-        """The best ways to compute `task` inside `loop`; without `plain`, a cut must come first.
+        """Return the best ways to compute `task` inside `loop`; without `plain`, a cut must come first.
 
         `owns_tile` says that `loop` is a tile which no cut has come after yet.
         """
@@ -148,7 +148,7 @@ class Fusion:
                 best.offer(self.inside(loop, task, spec, fixed, best.limit, spec[1] is Step.TILE))
 
     def _shared_loops(self, loop: Loop, task: Task) -> Iterator[Spec]:
-        """The loops that a producer and its consumer might share next."""
+        """Yield the loops that a producer and its consumer might share next."""
         if loop.step is Step.UNROLL:
             return
         if loop.tile:

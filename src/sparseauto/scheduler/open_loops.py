@@ -48,14 +48,14 @@ class Loops:
         self.open = cache(self._open)
 
     def products(self, sparse: tuple[Access, ...]) -> float:
-        """The number of terms in the product of the patterns of `sparse`."""
+        """Return the number of terms in the product of the patterns of `sparse`."""
         loop = self.root
         for index in dict.fromkeys(index for access in sparse for index in keys(access)):
             loop = self.open(loop, index, Step.ONE, 0, self.following(loop, index, sparse))
         return loop.runs
 
     def following(self, loop: Loop, index: str, sparse: tuple[Access, ...]) -> tuple[Access, ...]:
-        """Those of `sparse` that have `index`, laid out for it to be the next loop."""
+        """Return those of `sparse` that have `index`, laid out for it to be the next loop."""
         order = loop.order if index in loop.order else (*loop.order, index)
         return tuple(self.statistics.layout(access, order) for access in sparse if index in access.indices)
 
@@ -68,7 +68,7 @@ class Loops:
         needed: tuple[Access, ...],
         lead: Access | None = None,
     ) -> Loop:
-        """Without `lead`, the loop walks whichever of `needed` is cheapest."""
+        """Return a loop inside `outer`. Without `lead`, it walks whichever of `needed` is cheapest."""
         tile = next((loop for loop in outer.chain if loop.index == index), None)
         candidates = [access.owner for access in walkable(needed, index, outer.opened | {WHOLE})]
         lengths = {access: self._fibre_length(outer, access, index) for access in candidates}
@@ -126,7 +126,7 @@ class Loops:
     def _passes(
         self, index: str, step: Step, size: int, length: float, static: bool
     ) -> tuple[float, float, int]:
-        """Passes and pieces for one entry into a loop, and the number of C loops that it becomes."""
+        """Return the passes and pieces for one entry into a loop, and how many C loops it becomes."""
         static = static and index in self.problem.widths
         if step is Step.ONE:
             return length, length, int(not static or length > 1)
@@ -165,7 +165,7 @@ class Loops:
         return length
 
     def _lookups(self, outer: Loop, index: str, lengths: dict[Access, float], lead: Access) -> float:
-        """The cycles to find one coordinate of `lead` in the other fibres."""
+        """Return the cycles to find one coordinate of `lead` in the other fibres."""
         cycles = 0.0
         for access, length in lengths.items():
             if access == lead:

@@ -64,7 +64,10 @@ class Nests:
         return Task(target, factors, indices, tuple(dict.fromkeys(needed)), sparse, optional, dense, sums)
 
     def open(self, loop: Loop, task: Task, spec: Spec, fixed: Access | None) -> Loop | None:
-        """The loop `spec` inside `loop`, or None if the sparse levels forbid it. `fixed` keeps its order."""
+        """Return the loop `spec` inside `loop`, or None if the sparse levels forbid it.
+
+        `fixed` keeps its order.
+        """
         index, step, size = spec
         self.effort += 1
         if (
@@ -104,7 +107,7 @@ class Nests:
     def best(
         self, loop: Loop, task: Task, fixed: Access | None, limit: float, orders: int, owns_tile: bool
     ) -> list[Option]:
-        """For each of the first `orders` orders of the long loops, its best nest, if that is below `limit`.
+        """Return the best nest for each of the first `orders` orders of the long loops, if below `limit`.
 
         With `owns_tile`, `loop` is a tile for this nest alone, which is no use if its own loop comes next.
         """
@@ -123,7 +126,7 @@ class Nests:
         return found
 
     def _variants(self, loop: Loop, task: Task, order: tuple[str, ...]) -> Iterator[Task]:
-        """`task`; and with its last levels as one list of entries, which saves a loop over short fibres."""
+        """Yield `task`, and then with its last levels as one list, which saves a loop over short fibres."""
         yield task
         if len(task.sparse) != 1 or task.sparse != task.needed or (loop.tile and loop.tile.lead):
             return
@@ -182,7 +185,7 @@ class Nests:
         )
 
     def _prefetches(self, loop: Loop, task: Task) -> bool:
-        """Whether `loop` gathers rows of tensors that the nearer caches cannot hold."""
+        """Return whether `loop` gathers rows of tensors that the nearer caches cannot hold."""
         statistics = self.model.statistics
         if not loop.lead or loop.lead.name in statistics.locals or loop.step is Step.TILE or not loop.outer:
             return False
@@ -207,7 +210,10 @@ class Nests:
     def _blockings(
         self, loop: Loop, task: Task, long: tuple[str, ...], short: list[str]
     ) -> Iterator[list[Spec]]:
-        """Loops through the target go outside and sums inside, so that a block stays in registers."""
+        """Yield ways to block the loops.
+
+        Sums go innermost, so that a block of the target stays in registers.
+        """
         target, volume = task.target.indices, self.problem.volume
         cut = max((place + 1 for place, index in enumerate(long) if index in target), default=0)
         outer = [*long[:cut], *(index for index in task.target.stored if index in short)]
@@ -251,12 +257,12 @@ class Nests:
         return [(index, *blocks.get(index, (Step.ONE, 0))) for index in order]
 
     def _even(self, index: str | None, lanes: int, most: int) -> int:
-        """The size, up to `most`, that cuts a known extent into the fewest and most even strips."""
+        """Return the size, up to `most`, that cuts a known extent into the fewest and most even strips."""
         if index not in self.problem.widths:
             return min(most, 4) if lanes > 1 else most
         pieces = max(1, self.problem.extents[str(index)] // lanes)
         return math.ceil(pieces / math.ceil(pieces / most))
 
     def strip_size(self, index: str) -> int:
-        """For a vector loop around several assignments, each of which needs registers."""
+        """Return the size of a vector loop around several assignments, each of which needs registers."""
         return self._even(index, self.model.loops.lanes, self.problem.machine.registers // 4)

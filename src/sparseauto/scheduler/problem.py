@@ -62,6 +62,6 @@ class Problem:
         return sum(pattern.nnz for pattern in self.patterns.values())
 
     def is_vast(self, indices: Iterable[str], size: float = 4) -> bool:
-        """Whether each thread's array of `size`-byte places for all `indices` would dwarf the data."""
+        """Return whether each thread's array of `size`-byte places for all `indices` would dwarf the data."""
         volume, room = self.volume(indices), min(self.memory_limit / self.threads, 2**30)
         return volume > 32 * self.entries + 2**16 or volume * size > room

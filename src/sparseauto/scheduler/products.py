@@ -123,7 +123,7 @@ class Stages:
         return self._greedy(self.fusion.nests.task(target, factors), limit, refine=True)
 
     def _greedy(self, task: Task, limit: float, refine: bool) -> list[Option]:
-        """Contracts the most promising pair first. With `refine`, the full search then has to beat that."""
+        """Contract the most promising pair first. With `refine`, the full search then has to beat that."""
         best, is_small = self.fusion.best(limit), len(task.factors) <= MOST_FACTORS
         cuts = [
             cut
@@ -151,7 +151,7 @@ class Stages:
         return best.options
 
     def _growth(self, task: Task, cut: Cut) -> float:
-        """The bytes that contracting a pair adds, with a little for its work."""
+        """Return the bytes that contracting a pair adds, with a little for its work."""
         statistics = self.model.statistics
         made = min(map(statistics.bytes, self.fusion.temporaries.of(self.root, task, cut)), default=math.inf)
         work = self.fusion.cuts.work(tuple(required(Product(cut.part))), cut.varying, frozenset())
@@ -185,7 +185,9 @@ class Stages:
         return [option for option in options if option.cycles < limit]
 
     def _stage(self, task: Task, limit: float) -> list[Option]:
-        """The best single nests for `task`, by the cycles from start to end when threads share them out."""
+        """Return the best single nests for `task`, by the cycles from start to end when threads
+        share them out.
+        """
         searched, options = self._known.get((task, False), (0.0, []))
         if limit > searched and len(options) < self.fusion.count:
             best, threads = self.fusion.best(limit), self.problem.threads
@@ -229,7 +231,7 @@ class Stages:
         return [option for option in options if option.cycles < limit]
 
     def _shared(self, task: Task) -> Task:
-        """`task` with its sparse target on the pattern of its only sparse factor, if it has just one."""
+        """Return `task` with its sparse target on the pattern of its sparse factor, if it has just one."""
         is_settled = any(access.pattern_source for access in task.sparse)
         if not task.target.is_sparse or is_settled or len(task.needed) != 1 or not self.may_share:
             return task
@@ -245,7 +247,7 @@ class Stages:
 
 
 def named(root: Stmt, names: Iterator[str]) -> Stmt:
-    """`root` with the search's temporaries called T1, T2, ... in the order in which they are made."""
+    """Return `root` with the search's temporaries called T1, T2, ... in the order in which they are made."""
 
     def visit(stmt: Stmt, known: dict[str, str]) -> Stmt:
         def renamed(access: Access) -> Access:

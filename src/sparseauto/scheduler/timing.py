@@ -25,7 +25,7 @@ class Timing(NamedTuple):
 
 
 def own_keys(stage: Stmt, sharing: ThreadPartition) -> tuple[str, ...]:
-    """The keys that tell entries apart in the workspace of an assembled stage."""
+    """Return the keys that tell entries apart in the workspace of an assembled stage."""
     return keys(target_of(stage))[bool(sharing.index) :]
 
 
@@ -37,7 +37,7 @@ def rows_of(model: Model, sharing: ThreadPartition) -> float:
 
 
 def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
-    """The best use of the threads for a stage of `cycles` in all, with `room` bytes to spare."""
+    """Return the best use of the threads for a stage of `cycles` in all, with `room` bytes to spare."""
     problem, statistics = model.problem, model.statistics
     target, sharing = target_of(stage), partition_of(stage)
     size, workspace = statistics.bytes(target), 0.0

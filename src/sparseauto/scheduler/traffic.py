@@ -19,7 +19,7 @@ class Traffic:
         self.streaming = c.STREAMED * self.byte_cost(max(self._problem.operand_bytes, self._machine.l2))
 
     def byte_cost(self, footprint: float, locality: float = 0.0) -> float:
-        """For a byte that was last used `footprint` bytes ago, unless by `locality` it was just now."""
+        """Return the cycles for a byte last used `footprint` bytes ago, unless by `locality` just now."""
         machine = self._machine
         if footprint <= machine.l1 / 2:
             return 0.0
@@ -28,7 +28,7 @@ class Traffic:
         return c.BYTE_FROM_L2 * (1 - machine.l1 / 2 / footprint) + far * (1 - locality)
 
     def crowds(self, loop: Loop, used: tuple[Access, ...]) -> dict[Access, float]:
-        """Tensors that one loop gathers from share the caches: the bytes of all, over each one's own."""
+        """Return the bytes of all tensors that one loop gathers from, over each one's own."""
         statistics = self._statistics
         index = next((inner.index for inner in reversed(loop.chain) if inner.lead), None)
         gathered = [a for a in used if index in a.indices and not a.is_sparse]
@@ -36,7 +36,9 @@ class Traffic:
         return {access: sum(sizes.values()) / size for access, size in sizes.items() if size}
 
     def waits(self, loop: Loop, access: Access, crowd: float = 1.0, is_new: bool | None = None) -> float:
-        """Works outwards: a loop that does not move through `access` goes over its footprint again.
+        """Return the cycles of misses.
+
+        A loop that does not move through `access` goes over its footprint again.
 
         `is_new` says that an earlier stage of this call wrote it, as is so for any whole temporary.
         """

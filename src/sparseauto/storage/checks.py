@@ -52,7 +52,7 @@ def as_array(x: Any, name: str) -> Array:
 
 
 def checked_values(x: Any, name: str, ndim: int | None = 1) -> Array:
-    """`x` as an array of numbers in native byte order."""
+    """Return `x` as an array of numbers in native byte order."""
     array = as_array(x, name)
     dtype = number_dtype(array.dtype, name)
     if ndim is not None and array.ndim != ndim:
@@ -72,7 +72,7 @@ def checked_integers(x: Any, what: str) -> Array:
 
 
 def checked_indices(x: Any, extent: int, count: int, what: str) -> Array:
-    """`x` as `count` integers from 0 up to `extent`."""
+    """Return `x` as `count` integers from 0 up to `extent`."""
     array = checked_integers(x, what)
     if len(array) != count:
         raise OperandError(f"{what} number {len(array)}, but there are {count} values")
@@ -100,7 +100,7 @@ def checked_coords(coords: Sequence[Any], shape: Sequence[int], count: int, name
 def checked_rows(
     indptr: Any, indices: Any, shape: Sequence[int], capacity: int, name: str
 ) -> tuple[Array, Array]:
-    """The row pointer and the columns in use, of compressed rows with room for `capacity` values."""
+    """Return the row pointer and the columns in use, of compressed rows with room for `capacity` values."""
     pos = checked_integers(indptr, f"the indptr of {name}")
     crd = checked_integers(indices, f"the indices of {name}")
     if len(pos) != shape[0] + 1:

@@ -37,7 +37,7 @@ def tensor(x: Any, format: str | Format | None = None, *, shape: Sequence[int] |
 
 
 def as_tensor(x: Any, name: str, format: str | Format | None = None) -> Tensor:
-    """The Tensor for an operand, which messages call `name`."""
+    """Return the Tensor for an operand, which messages call `name`."""
     if isinstance(x, Tensor):
         target = x.format if format is None else Format.parse(format, x.ndim)
         if target.is_dense or not x.format.is_dense:
@@ -62,7 +62,7 @@ def as_tensor(x: Any, name: str, format: str | Format | None = None) -> Tensor:
 
 
 def from_entries(entries: Entries, format: str | Format | None = None, *, owned: bool = False) -> Tensor:
-    """The Tensor of valid entries. Unless their arrays are `owned` by nobody else, it copies them."""
+    """Return the Tensor of valid entries. Unless their arrays are `owned` by nobody else, it copies them."""
     shape, coords, values, own_format = entries
     if format is None:
         format = own_format or default_format(shape, len(values))
@@ -79,7 +79,7 @@ def from_entries(entries: Entries, format: str | Format | None = None, *, owned:
 
 
 def _is_pair(x: Any, shape: tuple[int, ...] | None) -> bool:
-    """Whether `x` is `(values, coords)`, and not the two rows of a dense array."""
+    """Return whether `x` is `(values, coords)`, and not the two rows of a dense array."""
     if not isinstance(x, tuple | list) or len(x) != 2:
         return False
     depths = _depth(x[0]), _depth(x[1])

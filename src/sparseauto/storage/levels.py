@@ -42,7 +42,7 @@ def level_sizes(shape: Sequence[int], format: Format, levels: Sequence[Level]) -
 def assemble(
     shape: Sequence[int], format: Format, coords: Sequence[Array], values: Array, *, in_order: bool = False
 ) -> tuple[list[Level], Array]:
-    """The levels and values that hold these valid entries. They may share memory with the arguments.
+    """Return the levels and values that hold these valid entries. They may share memory with the arguments.
 
     `in_order` promises entries that are unique and sorted in the format's mode order.
     """
@@ -113,7 +113,7 @@ def _compress(
 def level_entries(
     shape: Sequence[int], format: Format, levels: Sequence[Level], depth: int
 ) -> tuple[Array, Array | int]:
-    """For each position of a level, its coordinate and the entries below it. There must be entries."""
+    """Return the coordinate of each position of a level, and the entries below it. There must be entries."""
     sizes = level_sizes(shape, format, levels)
     crd = levels[depth].crd
     if crd is None:
@@ -131,7 +131,7 @@ def level_entries(
 
 
 def expand(shape: Sequence[int], format: Format, levels: Sequence[Level], mode: int) -> Array:
-    """The coordinate in one mode of every entry. It may be the level's own array."""
+    """Return the coordinate in one mode of every entry. It may be the level's own array."""
     sizes = level_sizes(shape, format, levels)
     if not sizes[-1]:
         return np.empty(0, index_dtype_for([*shape, *sizes]))

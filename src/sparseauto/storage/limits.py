@@ -17,7 +17,7 @@ _ALWAYS_FITS = 2**24  # bytes; not worth asking the system about
 
 
 def index_dtype_for(counts: Iterable[int]) -> np.dtype[Any]:
-    """The dtype of indices that reach up to each of these extents or position counts."""
+    """Return the dtype of indices that reach up to each of these extents or position counts."""
     return np.dtype(np.int32 if max(counts, default=0) < 2**31 - 1 else np.int64)
 
 

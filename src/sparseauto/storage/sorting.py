@@ -25,7 +25,7 @@ def chunks(count: int) -> Iterator[slice]:
 
 
 def is_sorted(columns: Sequence[Array], *, strictly: bool) -> bool:
-    """Whether the tuples with one element from each column ascend."""
+    """Return whether the tuples with one element from each column ascend."""
     compare = np.less if strictly else np.less_equal
     for part in chunks(len(columns[0]) - 1):
         ascends = compare(columns[-1][part], columns[-1][1:][part])
@@ -38,7 +38,7 @@ def is_sorted(columns: Sequence[Array], *, strictly: bool) -> bool:
 
 
 def canonical(columns: Sequence[Array], values: Array) -> tuple[Sequence[Array], Array]:
-    """The entries sorted and unique; the very same arrays if they are so already."""
+    """Return the entries sorted and unique; the very same arrays if they are so already."""
     if is_sorted(columns, strictly=True):
         return columns, values
     if not is_sorted(columns, strictly=False):
@@ -63,7 +63,7 @@ def canonical(columns: Sequence[Array], values: Array) -> tuple[Sequence[Array],
 def _canonical_as_matrix(
     columns: Sequence[Array], widths: Sequence[int], values: Array
 ) -> tuple[list[Array], Array]:
-    """The first column gives the row of a matrix, and the bits of all others its column."""
+    """Sort entries as those of a matrix, whose row is the first column and whose column packs the others."""
     bits = sum(widths[1:])
     packed: Array = columns[1].astype(np.int32 if bits < 31 else np.int64, copy=len(columns) > 2)
     for column, width in zip(columns[2:], widths[2:], strict=True):
@@ -79,7 +79,7 @@ def _canonical_as_matrix(
 
 
 def _sort(columns: Sequence[Array], widths: Sequence[int], values: Array) -> tuple[list[Array], Array]:
-    """A stable sort: by as many leading bits as fit in a key, and then the ties by all bits."""
+    """Sort stably: by as many leading bits as fit in a key, and then the ties by all bits."""
     count = len(values)
     number_bits = (count - 1).bit_length()
     left_out = max(sum(widths) + number_bits - 64, 0)
@@ -101,7 +101,7 @@ def _sort(columns: Sequence[Array], widths: Sequence[int], values: Array) -> tup
 
 
 def _radix_order(columns: Sequence[Array], widths: Sequence[int]) -> Array:
-    """The stable sorting permutation for any number of bits, least significant slice first."""
+    """Return the stable sorting permutation for any number of bits, least significant slice first."""
     order = _entry_numbers(_sorted_keys(columns, widths, 0))
     step = 64 - (len(order) - 1).bit_length()
     for lowest_bit in range(step, sum(widths), step):
@@ -112,7 +112,7 @@ def _radix_order(columns: Sequence[Array], widths: Sequence[int]) -> Array:
 def _sorted_keys(
     columns: Sequence[Array], widths: Sequence[int], lowest_bit: int, order: Array | None = None
 ) -> Array:
-    """For each entry, taken in `order`: its bits from `lowest_bit` up, as many as fit, then its number."""
+    """Sort a key for each entry of `order`: its bits from `lowest_bit` up, as far as fit, then its number."""
     count = len(columns[0])
     number_bits = (count - 1).bit_length()
     keys = np.zeros(count, np.uint64)

@@ -40,7 +40,7 @@ def degrees(shape: Sequence[int], format: Format, levels: Sequence[Level], nnz: 
 def distinct(
     shape: Sequence[int], format: Format, levels: Sequence[Level], nnz: int, modes: frozenset[int]
 ) -> float:
-    """The number of distinct coordinate tuples in these modes."""
+    """Return the number of distinct coordinate tuples in these modes."""
     if not nnz or not modes:
         return float(min(nnz, 1))
     if len(modes) == len(shape):
@@ -70,7 +70,7 @@ def hashed(columns: Sequence[Array]) -> Array:
 
 
 def _estimate(columns: Sequence[Array]) -> float:
-    """The more distinct tuples there are, the closer together lie their smallest hashes."""
+    """Estimate the distinct tuples. The more there are, the closer together lie their smallest hashes."""
     smallest = np.empty(0, np.uint64)
     for part in chunks(len(columns[0])):
         hashes = hashed([column[part] for column in columns])

@@ -149,7 +149,7 @@ class Tensor(Arithmetic):
         return mirror
 
     def to_numpy(self) -> Array:
-        """A dense, writable copy."""
+        """Return a dense, writable copy."""
         require_dense(self._shape, self.dtype, "use to_scipy()")
         if self._format.is_dense:
             return dense_view(self).copy()
@@ -158,7 +158,7 @@ class Tensor(Arithmetic):
         return dense
 
     def to_scipy(self) -> Any:
-        """A writable copy: `csr_array` for a matrix (`csc_array` if stored so), otherwise `coo_array`."""
+        """Return a writable copy: `csr_array` for a matrix (`csc_array` if stored so), else `coo_array`."""
         return as_scipy(convert(self, scipy_format(self, keep_csc=True)), np.array)
 
     def arrays(self) -> tuple[tuple[Level, ...], Array]:
@@ -174,7 +174,7 @@ class Tensor(Arithmetic):
         return self.keep(format, lambda: convert(self, format))
 
     def astype(self, dtype: DTypeLike) -> Tensor:
-        """The same pattern with the values cast to `dtype`."""
+        """Return the same pattern with the values cast to `dtype`."""
         target = number_dtype(dtype, "astype")
         if target == self.dtype:
             return self
@@ -283,7 +283,7 @@ class Tensor(Arithmetic):
 
 
 def number_dtype(dtype: DTypeLike, name: str) -> np.dtype[Any]:
-    """`dtype` in native byte order, if it holds numbers."""
+    """Return `dtype` in native byte order, if it holds numbers."""
     try:
         found = np.dtype(dtype)
     except (TypeError, ValueError):
@@ -294,14 +294,14 @@ def number_dtype(dtype: DTypeLike, name: str) -> np.dtype[Any]:
 
 
 def dense_view(tensor: Tensor) -> Array:
-    """The values of a tensor whose levels are all dense, as a read-only array of its shape."""
+    """Return the values of a tensor whose levels are all dense, as a read-only array of its shape."""
     order = tensor.format.order
     stored = tensor.values.reshape([tensor.shape[mode] for mode in order])
     return stored.transpose([order.index(mode) for mode in range(tensor.ndim)])
 
 
 def convert(tensor: Tensor, format: Format) -> Tensor:
-    """`tensor.layout(format)`, without keeping the result."""
+    """Return what `tensor.layout(format)` does, without keeping it."""
     if format == tensor.format:
         return tensor
     if format.is_dense and tensor.format.is_dense:
@@ -321,7 +321,7 @@ def convert(tensor: Tensor, format: Format) -> Tensor:
 
 
 def _is_quick_to_transpose(matrix: Tensor) -> bool:
-    """Whether SciPy's counting sort takes its dtype, and needs no array that dwarfs the entries."""
+    """Return whether SciPy's counting sort takes its dtype, and needs no array that dwarfs the entries."""
     return matrix.dtype != np.float16 and max(matrix.shape) <= 16 * matrix.nnz
 
 
@@ -335,7 +335,7 @@ def scipy_format(tensor: Tensor, *, keep_csc: bool = False) -> Format:
 
 
 def as_scipy(tensor: Tensor, release: Callable[[Any], Array]) -> Any:
-    """The SciPy array for a CSR, CSC or COO tensor; `release` makes each array fit to hand out."""
+    """Return the SciPy array for a CSR, CSC or COO tensor; `release` makes each array fit to hand out."""
     if not tensor.ndim:
         raise OperandError("SciPy has no sparse array without modes; use to_numpy()")
     # SciPy has no half precision.

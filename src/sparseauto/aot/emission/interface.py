@@ -90,7 +90,7 @@ _SIZING = """\
 
 
 def printable(text: str) -> str:
-    """`text` made safe for a C comment or string."""
+    """Return `text` made safe for a C comment or string."""
     return re.sub(r"""[^ A-Za-z0-9_()\[\]<>=!,;:.'^+*/-]|(?<=\*)/|(?<=/)\*""", " ", text)
 
 
@@ -221,6 +221,6 @@ class Interface:
         return f"{name}: {self._real}{block or '[1]'}, contiguous"
 
     def _label(self, spelling: str, kind: str = "tensor") -> str:
-        """A letter stays as it is. Anything else could be a keyword or a macro, so it ends in `_`."""
+        """Return a letter stays as it is. Anything else could be a keyword or a macro, so it ends in `_`."""
         label = self._names.label((kind, spelling), spelling)
         return label if re.fullmatch("[A-HJ-Za-z][0-9]?", label) else f"{label}_"

@@ -34,7 +34,7 @@ def fitted_time(
 
 
 def _terms(question: SearchSpec, schedule: Schedule) -> list[Monomial]:
-    """Iterations and elements, each also without some of the widths that its innermost loops run over."""
+    """Return the iterations and the elements, each also without some widths of its innermost loops."""
     terms = [term for term, _ in (schedule.time + schedule.memory).terms]
     arrays = [access for access in question.expression.inputs if not access.is_sparse]
     terms += [monomial((index, 1) for index in access.indices) for access in arrays]
