@@ -433,7 +433,7 @@ def _parts(digits: int, count: int) -> list[float]:
 
 
 def _polynomial(coefficients: list[str]) -> str:
-    """Return a polynomial in `t`, by Horner's rule in its square `t2`, which halves the chain of latencies."""
+    """Return a polynomial in `t` by Horner's rule in its square `t2`, which halves the chain of latencies."""
     if len(coefficients) == 1:
         return coefficients[0]
     constant, linear, *rest = coefficients

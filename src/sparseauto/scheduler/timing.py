@@ -13,7 +13,7 @@ from sparseauto.scheduler.stage_cost import StageCost
 
 CHUNKS_PER_THREAD = 16
 SMALLEST_CHUNK = 60_000.0  # cycles
-EXTRA_SHARE = 0.03  # of a stage's cycles, at most, go to having more chunks than threads
+EXTRA_SHARE = 0.02  # of a stage's cycles, at most, go to having more chunks than threads
 MEMORY_THREADS = 4  # about so many use up the memory's bandwidth
 
 
@@ -67,7 +67,8 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
         if sharing.splits:
             largest = 1 / statistics.positions(weighed, 2)
     block = {Writes.COPIES: size, Writes.CARRIED: size / rows}.get(sharing.writes, 0.0)
-    block_cycles = block * (c.SPARE + model.traffic.byte_cost(2 * block))
+    # A copy is filled, written back and read again, while the other copies compete for the caches.
+    block_cycles = block * (c.SPARE + 3 * model.traffic.byte_cost(CHUNKS_PER_THREAD * block))
     each_chunk = heavy * repeated + block_cycles * (1.0 if sharing.writes is Writes.COPIES else heavy)
     forced = isinstance(stage, Forall) and stage.parallel
     threads = problem.threads
