@@ -261,7 +261,7 @@ class Tensor(Arithmetic):
             return known  # type: ignore[no-any-return]
         with logged(lambda: f"converted {self!r} to {made!r}"):
             made: _Kept = make()
-        layouts = [(key, made), *self._kept[: _KEPT - 1]]
+        layouts: list[tuple[Hashable, _Sized]] = [(key, made), *self._kept[: _KEPT - 1]]
         while len(layouts) > 1 and sum(x.nbytes for _, x in layouts) > _KEPT * self.nbytes + _SMALL:
             layouts.pop()
         # The tuple is replaced whole, so threads need no lock: a race costs only a repeated conversion.
