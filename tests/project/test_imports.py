@@ -1,9 +1,10 @@
-"""Imports run one way through the stages, and importing the package is light."""
+"""Imports run one way through the stages, names are unique, and importing the package is light."""
 
 import ast
 import os
 import subprocess
 import sys
+from collections import Counter
 from functools import cache
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
@@ -93,6 +94,14 @@ def test_no_modules_import_each_other_in_a_circle():
         for module, path in modules.items()
     }
     assert set(TopologicalSorter(graph).static_order()) == set(modules)
+
+
+def test_no_two_files_or_classes_share_a_name():
+    names = Counter(path.name for path in PATHS if path.name != "__init__.py")
+    names.update(
+        node.name for path in PATHS for node in syntax_of(path).body if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_loads_nothing_heavy_and_writes_nothing(tmp_path):
