@@ -91,8 +91,9 @@ def test_a_warm_call_keeps_no_references(product):
         gc.collect()
         return np.array([*map(sys.getrefcount, watched), sys.getallocatedblocks()])
 
-    counts()
-    assert (abs(counts() - counts()) < 50).all()
+    # A leak grows in every round. The interpreter's own caches grow in some.
+    growth = np.diff([counts() for _ in range(5)], axis=0)
+    assert (abs(growth).min(axis=0) < 50).all()
 
 
 def test_a_kernel_is_not_used_for_coordinates_that_its_dtype_cannot_hold():

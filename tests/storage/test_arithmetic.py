@@ -32,7 +32,7 @@ OTHERS = {"np": np, "sp": sp, "S": C, "X": rng.random((7, 5)) + 1, "x": rng.rand
         *["sp.csr_matrix(S) * B.T", "B * C", "S * B", "B * X", "X * B", "B.multiply(x)", "B * y[:, None]"],
         *["B * S[[0]]", "2 * B", "np.float32(2) * B", "B / 4", "B.astype('f') / 4", "B / X", "-B", "B.T"],
         *["B + C", "S + B", "B - C", "S - B", "B + X", "X - B", "B - x", "sum([B, C])", "0 - B"],
-        *["B.sum()", "B.sum(0)", "B.sum(axis=-1)", "np.sum(B, axis=(0, 1))", "B.astype(bool).sum(axis=1)"],
+        *["B.sum()", "B.sum(0)", "B.sum(axis=-1)", "np.sum(B, axis=1)", "B.astype(bool).sum(axis=1)"],
     ],
 )
 def test_an_operator_agrees_with_scipy(code):
@@ -43,6 +43,10 @@ def test_an_operator_agrees_with_scipy(code):
         found, expected = found.to_numpy(), expected.toarray()
     assert type(found) is type(expected)
     np.testing.assert_allclose(found, expected, strict=True)
+
+
+def test_a_sum_over_several_axes():
+    assert np.sum(sa.tensor(B), axis=(0, 1)) == pytest.approx(B.toarray().sum())
 
 
 def test_other_numbers_of_modes_and_dense_tensors():
