@@ -77,3 +77,12 @@ def test_a_child_forked_after_a_parallel_kernel():
     with multiprocessing.get_context("fork").Pool(2) as pool:
         for result, expected in pool.map_async(product, [32, 33, 32]).get(timeout=120):
             assert_same(result, expected)
+
+
+def test_threads_keep_each_others_rows_under_a_sum_that_may_be_empty():
+    B, C = sp.eye_array(50, format="csr"), np.ones((20, 40_000))
+    formula = "A(l) = B(j,k) * C(h,l)"
+    schedule = sa.schedule(formula, formats={"B": "csr"}, order="jklh").loopfuse(1).parallelize("l", path=[1])
+    for matrix in (B, sp.csr_array(B.shape)):
+        plan = sa.plan(formula, matrix, C, schedule=schedule, threads=4)
+        np.testing.assert_array_equal(plan(matrix, C), np.full(40_000, 20 * matrix.sum()))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import reduce
 
-from sparseauto.ir.iteration import arrives_in_order, is_assembled, keys
+from sparseauto.ir.iteration import arrives_in_order, is_assembled, keys, required_by
 from sparseauto.ir.partition import ThreadPartition, Writes, partition_of
 from sparseauto.ir.slices import sliceable
 from sparseauto.ir.tracking import WHOLE
@@ -43,6 +43,8 @@ _ROW, _FIBRE = Variable("row"), Variable("fibre")
 def needs_filling(stage: Stmt) -> bool:
     """Return whether the driver must fill the target of `stage` with the identity beforehand."""
     is_partial = isinstance(stage, Forall) and not covers_once(Scope({WHOLE: Iteration(ZERO, ZERO)}), stage)
+    # A sum that may have no entry is tested before the loop over rows, where a chunk would fill them all.
+    is_partial |= isinstance(stage, Forall) and any(keys(a)[0] == WHOLE for a in required_by(stage))
     return is_partial and not is_assembled(target_of(stage))
 
 
