@@ -1,7 +1,6 @@
 """What a call costs beside its kernel, and what threads bring.
 
 first    a first call in a new process with an empty cache, over the compiler's time for tuned.c
-warm     a warm call on an 8 by 8 matrix, over SciPy's `B @ C`
 threads  one thread's time over all threads', on compute-bound cases
 planning seconds to search and compile long chains of sparse and dense matrices
 leaks    growth of resident memory over a million calls
@@ -13,7 +12,6 @@ import resource
 import subprocess
 import tempfile
 import time
-import timeit
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -75,29 +73,6 @@ def first(args):
     table(["first call", "median", "over the compilation of tuned.c", "worst"], rows)
 
 
-def tiny():
-    return sp.random_array((8, 8), density=0.3, format="csr", rng=0), np.ones((8, 8))
-
-
-def warm(_):
-    B, C = tiny()
-    tensor = sa.tensor(B)
-    plan = sa.plan("ij,jk->ik", tensor, C)
-    calls = {
-        "SciPy's `B @ C`": lambda: B @ C,
-        "`sa.einsum` on CSR": lambda: sa.einsum("ij,jk->ik", B, C),
-        "a `Plan` on a `Tensor`": lambda: plan(tensor, C),
-    }
-    times = np.min(
-        [[timeit.timeit(call, number=5000) / 5000 for call in calls.values()] for _ in range(9)], 0
-    )
-    rows = [
-        (name, f"{own * 1e6:.1f} µs", f"{own / times[0]:.1f}x")
-        for name, own in zip(calls, times, strict=True)
-    ]
-    table(["warm call", "time", "over SciPy's"], rows)
-
-
 def threads(_):
     rng, rows = np.random.default_rng(0), []
     even = sp.random_array((20_000, 1000), density=0.02, rng=rng)
@@ -139,7 +114,7 @@ def planning(_):
 
 
 def leaks(_):
-    B, C = tiny()
+    B, C = sp.random_array((8, 8), density=0.3, format="csr", rng=0), np.ones((8, 8))
 
     def resident_after(calls):
         for _ in range(calls // 20):
@@ -152,7 +127,7 @@ def leaks(_):
     print(f"a million calls add {resident_after(1_000_000) - before} KiB to the peak resident memory")
 
 
-CASES = {case.__name__: case for case in (leaks, first, warm, threads, planning)}
+CASES = {case.__name__: case for case in (leaks, first, threads, planning)}
 
 if __name__ == "__main__":
     args = arguments(__doc__, CASES)

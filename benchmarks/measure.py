@@ -94,7 +94,9 @@ def run(name, command, data):
     with tempfile.TemporaryDirectory() as empty, open(KEPT / f"{name}.txt", "w") as printed:
         print(command, file=printed, flush=True)
         cache = {"SPARSEAUTO_CACHE_DIR": empty} if SECTIONS[name].is_cold else {}
-        subprocess.run(arguments, stdout=printed, env=os.environ | cache, check=True)
+        # A machine's own settings of OpenBLAS would make the peers differ from what a user has.
+        usual = {key: value for key, value in os.environ.items() if not key.startswith("OPENBLAS_")}
+        subprocess.run(arguments, stdout=printed, env=usual | cache, check=True)
 
 
 def write(name):
