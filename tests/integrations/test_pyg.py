@@ -24,6 +24,9 @@ pytestmark = pytest.mark.filterwarnings(
 NODES, WIDTH = 12, 4
 slow = pytest.mark.slow
 
+# PyG writes a class's `propagate` for its first instance. After one with a median, none takes an `adj_t`.
+nn.SAGEConv(WIDTH, WIDTH)
+
 
 def random(*shape, seed=0):
     return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed + sum(shape)))

@@ -86,7 +86,7 @@ class Loops:
             if lead and not _are_alike(access, lead):
                 # Tensors under the same indices, such as data and its mask, mostly store the same positions.
                 above = [set(self.statistics.modes(a)) & {*outer.opened, index} for a in (access, lead)]
-                is_related = above[0] == above[1] and len(above[0]) > 1
+                is_related = lead in lengths and above[0] == above[1] and len(above[0]) > 1
                 places = lengths[lead] if is_related else self.statistics.distinct(access, [index])
                 hits *= min(1.0, lengths[access] / places)
 
