@@ -11,6 +11,7 @@ from typing import NamedTuple
 from sparseauto.ir.iteration import keys, owners, required
 from sparseauto.ir.sparsity import sparse_target
 from sparseauto.notation.nodes import (
+    COORDINATE,
     Access,
     Addition,
     Call,
@@ -248,6 +249,8 @@ class _Splitter:
             return True  # Its factors are better ordered together with the others.
         if isinstance(value, Product) and site.is_factor and access.is_sparse:
             return True  # Its divisors may then be applied after the sum.
+        if all(a.name == COORDINATE for a in accesses(value)) and self._operations[name] <= CHEAP:
+            return True  # It costs less than a load, and a comparison of coordinates may cut a loop short.
         repeats, operations = site.points / size, self._operations[name]
         fewest = 10 if not access.indices else 1 if repeats >= MANY_REPEATS else 2
         is_worth_storing = repeats >= 2 and operations * repeats >= 8 and operations >= fewest

@@ -34,6 +34,7 @@ from sparseauto.scheduler.timing import timing
 MARGINS = 2.0, 1.25
 EFFORT = 12_000  # loops and assignments priced in one pass: about a tenth of a second
 MANY_ROWS = 1000
+JOINING_GAIN = 1.5  # the most that a statement gains by sharing a pass with others
 WITHIN = 3.0  # runners-up are at most this many times as slow as the best
 
 
@@ -205,11 +206,12 @@ class Stages:
 
             if fixed and not self.fusion.may_cut:
                 # The rows of the pattern go outermost, so that the statement can join a pass over them.
-                offer(
-                    self.fusion.inside(
-                        self.root, shared, (fixed.stored[0], Step.ONE, 0), fixed, math.inf, True
-                    )
-                )
+                spec = fixed.stored[0], Step.ONE, 0
+                offer(self.fusion.inside(self.root, shared, spec, fixed, math.inf, True))
+                if len(shared.needed) > 1:
+                    # Where several patterns meet, another order can be so much quicker that no pass makes up.
+                    joining = best.options[0].cycles if best.options else limit
+                    offer(self.fusion.perfect(self.root, shared, fixed, joining * threads / JOINING_GAIN))
                 return best.options
             long = [index for index in shared.indices if index not in self.problem.widths]
             # Without cuts, the perfect nests below have every order, and only a dense one gains from tiles.
