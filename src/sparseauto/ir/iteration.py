@@ -125,13 +125,36 @@ def walkable(needed: Iterable[Access], index: str, opened: Collection[str]) -> l
 
 
 def lead_of(loop: Forall, opened: Collection[str]) -> Access | None:
-    """Return the tensor whose stored coordinates `loop` walks, or None if it visits every coordinate."""
+    """Return the tensor whose stored coordinates `loop` walks, or None if it visits every coordinate.
+
+    `opened` has the indices of the loops around it, outermost first.
+    """
     choices = walkable(required_by(loop.body), loop.index, opened)
-    # A target's pattern comes first: the loop has to reach all of its positions.
-    given = sorted(choices, key=lambda access: access != target_of(loop))
-    shared = [access.pattern_source for access in given if access.pattern_source]
-    named = [access for access in choices if access.name == loop.lead]
-    return next(iter(shared + named + choices), None)
+    shared = [access for access in choices if access.pattern_source]
+    # The loop has to reach all the positions of a target, and a list of coordinates cannot be searched.
+    written = {leaf.target for leaf in leaves(loop)} if shared else set()
+    forced = [access for access in shared if access in written or "c" in access.owner.format.levels]
+    if forced:
+        return min(forced, key=lambda access: access != target_of(loop)).owner
+    named = [access for access in choices if loop.lead in (access.name, access.owner.name)]
+    return next(iter(possible_leads(named or shared + choices, loop.index, opened)), None)
+
+
+def possible_leads(choices: Iterable[Access], index: str, opened: Collection[str]) -> list[Access]:
+    """Return one access of each tensor that holds a pattern of `choices`.
+
+    Of several fibres of one tensor, a loop walks the one that was found last. The others stay the same
+    for longer, so it pays to make maps of them.
+    """
+
+    def depth(access: Access) -> int:
+        above = access.stored[: access.stored.index(index)]
+        return max((number for number, each in enumerate(opened) if each in above), default=-1)
+
+    found: dict[str, Access] = {}
+    for access in owners(choices):
+        found[access.name] = max(found[access.name], access, key=depth) if access.name in found else access
+    return list(found.values())
 
 
 def arrives_in_order(stmt: Stmt, own: tuple[str, ...]) -> bool:

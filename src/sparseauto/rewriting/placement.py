@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from sparseauto.formats import Format
-from sparseauto.ir.iteration import keys, owners, required
+from sparseauto.ir.iteration import is_assembled, keys, owners, required
 from sparseauto.ir.sparsity import sharing, sparse_target
 from sparseauto.notation.nodes import (
     Access,
@@ -98,10 +98,10 @@ class Statements:
     def _on_one_pattern(self, target: Access, factors: Sequence[Node]) -> list[Node]:
         """Let only the tensors on one pattern share its positions, since the loops must follow its levels."""
         sources = [target.pattern_source, *(a.pattern_source for a in required(Product(tuple(factors))))]
-        chosen = [source for source in sources if source]
+        chosen = [source for source in sources if source and _allows_rows(source, target)]
 
         def read(access: Access) -> Access:
-            if access.pattern_source and not chosen:
+            if access.pattern_source and not chosen and _allows_rows(access.pattern_source, target):
                 chosen.append(access.pattern_source)
             return access if access.pattern_source in (None, *chosen[:1]) else self.by_itself(access)
 
@@ -120,6 +120,17 @@ def mask_factors(context: Context, indices: Sequence[str]) -> list[Node]:
     """Return factors that confine a sparse product with `indices` to the patterns of `context`."""
     whole = (a for a in context if len(keys(a)) == len(keys(a.owner)))
     return [call("stored", a) for a in owners(whole) if len(a.indices) > 1 and set(a.indices) <= set(indices)]
+
+
+def _allows_rows(pattern: Access, target: Access) -> bool:
+    """Return whether loops that follow `pattern` can finish an assembled `target` one row at a time.
+
+    That takes the row first, then the sums, and the other indices last. Any other order needs a hash table.
+    """
+    if not is_assembled(target) or len(keys(target)) < 2:
+        return True
+    ranks = [0 if index == target.stored[0] else 1 + (index in target.indices) for index in keys(pattern)]
+    return set(keys(target)) <= set(keys(pattern)) or ranks == sorted(ranks)
 
 
 def _on_pattern(name: str, order: tuple[str, ...], owner: Access, covered: set[str]) -> Access:

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 from functools import cache
 
-from sparseauto.ir.iteration import is_worth_a_map, keys, walkable
+from sparseauto.ir.iteration import is_worth_a_map, keys, possible_leads, walkable
 from sparseauto.ir.strips import cascade, lanes_of, strips
 from sparseauto.ir.tracking import WHOLE
 from sparseauto.ir.tree import Step
@@ -77,7 +77,8 @@ class Loops:
             lead, length = tile.lead, tile.span
         elif lengths:
             if lead not in lengths:
-                lead = min(lengths, key=lambda a: lengths[a] * (1 + self._lookups(outer, index, lengths, a)))
+                leads = possible_leads(lengths, index, outer.order)
+                lead = min(leads, key=lambda a: lengths[a] * (1 + self._lookups(outer, index, lengths, a)))
             assert lead
             length, lookup = lengths[lead], self._lookups(outer, index, lengths, lead)
         else:

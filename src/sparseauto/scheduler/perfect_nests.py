@@ -81,7 +81,8 @@ class Nests:
         if tile not in (None, index) and any(tile in access.indices for access in holders):
             return None
         loops = self.model.loops
-        inner = loops.open(loop, index, step, size, loops.following(loop, index, task.needed))
+        needed = loops.following(loop, index, task.needed)
+        inner = loops.open(loop, index, step, size, needed, task.target.pattern_source)
         if step is Step.ONE:
             return inner
         if inner.lead and (step is Step.VECTOR or inner.lead.name in self.model.statistics.locals):

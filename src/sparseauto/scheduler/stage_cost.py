@@ -37,7 +37,8 @@ class StageCost:
                 self.copies.update({way.access: way.copied for way in cost.readings if way.copied})
             case Forall(index, body, step, size):
                 needed = tuple(a for a in required_by(body) if a.owner.name in model.statistics.patterns)
-                loop = model.loops.open(loop, index, step, size, needed, lead_of(stmt, loop.opened | {WHOLE}))
+                lead = lead_of(stmt, [WHOLE, *(each for each in loop.order if each in loop.opened)])
+                loop = model.loops.open(loop, index, step, size, needed, lead)
                 if loop.lead and loop.lead == self._weighed:
                     level = loop.lead.stored.index(index)
                 self.cycles[level] += loop.cycles
