@@ -182,10 +182,10 @@ class Nests:
         rivals = sum(loop.index in access.indices for access in task.needed)
         lead = loop.lead.name if loop.lead and rivals > 1 else None
         return Forall(
-            loop.index, body, loop.step, loop.size, prefetch=self._prefetches(loop, task), lead=lead
+            loop.index, body, loop.step, loop.size, prefetch=self.prefetches(loop, task), lead=lead
         )
 
-    def _prefetches(self, loop: Loop, task: Task) -> bool:
+    def prefetches(self, loop: Loop, task: Task) -> bool:
         """Return whether `loop` gathers rows of tensors that the nearer caches cannot hold."""
         statistics = self.model.statistics
         if not loop.lead or loop.lead.name in statistics.locals or loop.step is Step.TILE or not loop.outer:
@@ -196,9 +196,8 @@ class Nests:
         is_long = max(rows, default=0) * problem.dtype.itemsize >= 4 * c.LINE
         # The processor overlaps the loads of short rows by itself, and keeps more of much-used ones near.
         entries = statistics.distinct(loop.lead, loop.lead.stored[: loop.lead.stored.index(loop.index) + 1])
-        room = max(machine.l3 / 5, 4 * machine.l2)
-        if is_long:
-            room = machine.l2 * (2 if entries < MUCH_USED * problem.volume([loop.index]) else 4)
+        is_much_used = entries >= MUCH_USED * problem.volume([loop.index])
+        room = 2 * machine.l2 if is_long and not is_much_used else max(machine.l3 / 5, 4 * machine.l2)
         is_far = sum(map(statistics.bytes, gathered)) > room
         return is_far and statistics.patterns[loop.lead.name].locality < LOCAL
 
