@@ -99,6 +99,18 @@ def test_threads_that_openmp_has_bound_do_not_bind_ours():
     assert run(script, OMP_NUM_THREADS=None, OMP_PROC_BIND="true") == "True True True"
 
 
+@two_cores
+def test_a_helper_that_was_woken_may_use_every_core_again():
+    script = """
+    import time
+    for _ in range(3):
+        assert meet(2) == 2
+        time.sleep(0.02)
+    print(len({frozenset(os.sched_getaffinity(int(task))) for task in os.listdir("/proc/self/task")}))
+    """
+    assert run(script) == "1"
+
+
 @linux_only
 def test_a_child_obeys_its_own_affinity():
     script = """

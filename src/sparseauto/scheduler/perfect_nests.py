@@ -181,9 +181,7 @@ class Nests:
     def forall(self, loop: Loop, task: Task, body: Stmt) -> Forall:
         rivals = sum(loop.index in access.indices for access in task.needed)
         lead = loop.lead.name if loop.lead and rivals > 1 else None
-        return Forall(
-            loop.index, body, loop.step, loop.size, prefetch=self.prefetches(loop, task), lead=lead
-        )
+        return Forall(loop.index, body, loop.step, loop.size, prefetch=self.prefetches(loop, task), lead=lead)
 
     def prefetches(self, loop: Loop, task: Task) -> bool:
         """Return whether `loop` gathers rows of tensors that the nearer caches cannot hold."""

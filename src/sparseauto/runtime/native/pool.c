@@ -16,7 +16,8 @@ int pthread_mutex_init(opaque *, const void *), pthread_mutex_lock(opaque *), pt
 int pthread_cond_init(opaque *, const void *), pthread_cond_wait(opaque *, opaque *);
 int pthread_cond_signal(opaque *), pthread_cond_broadcast(opaque *);
 int pthread_getcpuclockid(void *, int *), sched_setaffinity(int, size_t, const void *);
-int clock_gettime(int, moment *), sched_yield(void);
+int pthread_getaffinity_np(void *, size_t, void *), pthread_setaffinity_np(void *, size_t, const void *);
+int sched_getcpu(void), clock_gettime(int, moment *), sched_yield(void);
 int dl_iterate_phdr(int (*)(void *, size_t, void *), void *);
 void *pthread_self(void);
 
@@ -109,8 +110,9 @@ static int settle(account *pool, const team *team) {
 typedef struct helper {
   _Alignas(SA_LINE) team *offer;
   int64_t asleep;
-  int clock;
-  opaque lock, wake;
+  int clock, is_steered;
+  void *thread;
+  opaque lock, wake, cores; /* `cores` are those that it may use, kept while it is steered */
 } helper;
 
 static helper helpers[SA_MOST_THREADS];
@@ -118,12 +120,33 @@ static int64_t helper_count, callers_asleep;
 static opaque attributes, lock, left;
 static account own_account;
 
+#ifdef __linux__
+/* Linux often wakes a thread on the waker's core although another is idle, above all in a virtual machine, and
+ * the two then take turns for a long time. So a sleeper is barred from this core until it is awake. */
+static void steer(helper *sleeper) {
+  const unsigned core = sched_getcpu();
+  if (!LOAD(sleeper->asleep) || sleeper->is_steered || core >= 8 * sizeof(opaque)) return;
+  if (pthread_getaffinity_np(sleeper->thread, sizeof(opaque), &sleeper->cores)) return;
+  opaque others = sleeper->cores;
+  others.bytes[core / 8] &= ~(1 << core % 8);
+  sleeper->is_steered = !pthread_setaffinity_np(sleeper->thread, sizeof others, &others);
+}
+
+static void stop_steering(helper *self) {
+  if (self->is_steered) pthread_setaffinity_np(self->thread, sizeof(opaque), &self->cores);
+  self->is_steered = 0;
+}
+#else
+static void steer(helper *sleeper) {}
+static void stop_steering(helper *self) {}
+#endif
+
 /* Wakes the next two sleepers that were asked. Each that comes does the same, so n take log n steps. */
 static void rouse(team *team) {
   for (int64_t count = 0, next; count < 2 && LOAD(team->woken) < team->seats;) {
     if ((next = ADD(team->woken, 1) - 1) >= team->seats || !LOAD(team->asked[next]->asleep)) continue;
     helper *sleeper = team->asked[next];
-    pthread_mutex_lock(&sleeper->lock), pthread_mutex_unlock(&sleeper->lock);
+    pthread_mutex_lock(&sleeper->lock), steer(sleeper), pthread_mutex_unlock(&sleeper->lock);
     pthread_cond_signal(&sleeper->wake);
     count++;
   }
@@ -131,6 +154,7 @@ static void rouse(team *team) {
 
 static void *help(void *data) {
   helper *self = data;
+  self->thread = pthread_self();
 #ifdef __linux__
   if (around->core_bytes) sched_setaffinity(0, around->core_bytes, (const void *)around->core_mask);
 #endif
@@ -156,6 +180,7 @@ static void *help(void *data) {
       STORE(self->asleep, 1);
       if (!LOAD(self->offer)) pthread_cond_wait(&self->wake, &self->lock);
       STORE(self->asleep, 0);
+      stop_steering(self);
       pthread_mutex_unlock(&self->lock);
       idle_since = now();
     }
@@ -168,7 +193,7 @@ static void hire(int64_t count) {
   pthread_mutex_lock(&lock);
   for (void *thread; helper_count < count; ADD(helper_count, 1)) {
     helper *new = &helpers[helper_count];
-    new->offer = 0, new->asleep = 0;
+    new->offer = 0, new->asleep = 0, new->is_steered = 0;
     pthread_mutex_init(&new->lock, 0), pthread_cond_init(&new->wake, 0);
     if (pthread_create(&thread, &attributes, help, new)) break;
 #ifdef __linux__
