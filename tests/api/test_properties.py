@@ -228,6 +228,7 @@ def any_directive(rng, schedule):
 @example(np.random.default_rng(5287))  # an unrolled loop over a workspace
 @example(np.random.default_rng(8335))  # long rows of a temporary that follows a pattern
 @example(np.random.default_rng(10536915))  # a tile that walks a workspace which an inner loop does not read
+@example(np.random.default_rng(500363))  # a dense loop over a key of a workspace
 def test_whatever_directives_allow_runs_and_agrees_with_numpy(rng):
     subscripts, operands = any_einsum(rng, 4, sparse_share=rng.choice([0, 0.5]))
     formats = {name: sa.tensor(x).format for name, x in zip("BCDE", operands, strict=False) if is_sparse(x)}

@@ -9,12 +9,12 @@ from typing import Any
 from sparseauto.errors import ScheduleError
 from sparseauto.formats import Format
 from sparseauto.ir.chains import chain, ordered_accesses, suited_order
-from sparseauto.ir.iteration import keys, tail
+from sparseauto.ir.iteration import is_assembled, keys, tail
 from sparseauto.ir.restructuring import is_called
 from sparseauto.ir.sections import Path, Section, descend, grafted, map_tensors, sections
 from sparseauto.ir.sparsity import sharing, sparse_target
 from sparseauto.ir.start import parse_format
-from sparseauto.ir.tree import Assign, Forall, Step, Stmt, leaves, map_branches, reads
+from sparseauto.ir.tree import Assign, Forall, Step, Stmt, Where, leaves, map_branches, reads, target_of
 from sparseauto.notation.nodes import Access
 from sparseauto.notation.text import show
 
@@ -109,15 +109,19 @@ def _in_level_order(stmt: Stmt) -> Stmt:
     return Section(loops, map_branches(section.end, _in_level_order)).built()
 
 
-def with_vectors(stmt: Stmt, outer: tuple[Forall, ...] = ()) -> Stmt:
-    """Return `stmt` with vectors in each innermost loop that only steps through consecutive elements."""
+def with_vectors(stmt: Stmt, outer: tuple[Forall, ...] = (), single: tuple[str, ...] = ()) -> Stmt:
+    """Return `stmt` with vectors in each innermost loop that only steps through consecutive elements.
+
+    The indices `single` are the keys of a workspace, which takes one entry at a time.
+    """
+    if isinstance(stmt, Where) and outer and is_assembled(temporary := target_of(stmt.producer)):
+        single += keys(temporary)
     if not isinstance(stmt, Forall):
-        return map_branches(stmt, lambda branch: with_vectors(branch, outer))
+        return map_branches(stmt, lambda branch: with_vectors(branch, outer, single))
     if not isinstance(stmt.body, Assign):
-        return replace(stmt, body=with_vectors(stmt.body, (*outer, stmt)))
+        return replace(stmt, body=with_vectors(stmt.body, (*outer, stmt), single))
     holders = [access for access in (*reads(stmt), stmt.body.target) if stmt.index in access.indices]
     consecutive = all(tail(access)[-1:] == (stmt.index,) for access in holders)
     is_free = not any(loop.step is Step.VECTOR or loop.index == stmt.index for loop in outer)
-    return (
-        replace(stmt, step=Step.VECTOR, size=4) if consecutive and is_free and stmt.step is Step.ONE else stmt
-    )
+    is_plain = stmt.step is Step.ONE and stmt.index not in single
+    return replace(stmt, step=Step.VECTOR, size=4) if consecutive and is_free and is_plain else stmt
