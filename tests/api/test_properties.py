@@ -79,7 +79,7 @@ def any_einsum(rng, most_operands, sparse_share, repeats=0.0):
 def on_threads(stmt):
     """`stmt` with every stage shared out, however small."""
     if isinstance(stmt, Where):
-        return Where(on_threads(stmt.consumer), on_threads(stmt.producer))
+        return replace(stmt, consumer=on_threads(stmt.consumer), producer=on_threads(stmt.producer))
     return replace(stmt, parallel=True) if isinstance(stmt, Forall) else stmt
 
 
@@ -102,7 +102,7 @@ def test_runners_up_agree_with_numpy_on_several_threads(rng):
     for number in rng.permutation(len(candidates))[:3]:
         found = candidates[number][0]
         note(str(found))
-        schedule = sa.Schedule(found.expression, on_threads(found.root))
+        schedule = replace(found, root=on_threads(found.root))
         plan = sa.plan(subscripts, *operands, schedule=schedule, threads=int(rng.choice([2, 3, 7])))
         check_einsum(subscripts, *operands, run=plan)
 
