@@ -73,3 +73,30 @@ def test_values(seed):
     plan, used = planned(subscripts, factors, operands)
     matrices = [FACTORS[factor](operands[name].toarray(), operands["x"]) for name, factor in factors]
     np.testing.assert_allclose(dense(plan(**used)), np.einsum(subscripts, *matrices, optimize=True))
+
+
+# Each formula, and its value from A and from the rows of F at the two ends of every pair.
+DISTANCES = {
+    "C(i,j) = A(i,j) * sum(k, (F(i,k) - F(j,k))**2)": lambda A, u, v: A * ((u - v) ** 2).sum(2),
+    "C(i,j) = A(i,j) * sum(k, minimum(F(i,k), F(j,k)))": lambda A, u, v: A * np.minimum(u, v).sum(2),
+    "y(j) = A(i,j) * exp(-sum(k, abs(F(i,k) - F(j,k))))": lambda A, u, v: (
+        A * np.exp(-abs(u - v).sum(2))
+    ).sum(0),
+    "Y(i,k) = A(j,i) * tanh(F(i,k) + F(j,k))": lambda A, u, v: (A.T[..., None] * np.tanh(u + v)).sum(1),
+    "y(i) = sum(j, k, A(i,j) * abs(F(i,k) - F(j,k))) + sum(j, k, A(j,i) * (F(i,k) - F(j,k))**2)": (
+        lambda A, u, v: (A * abs(u - v).sum(2) + A.T * ((u - v) ** 2).sum(2)).sum(1)
+    ),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("formula", DISTANCES)
+def test_sparse_rows_are_compared_only_along_edges(formula, large):
+    rng = np.random.default_rng(0)
+    F = sp.random_array((8000, 500), density=0.01, format="csr", rng=rng)
+    assert sa.plan(formula, A=large["A"], F=F).cost.iterations < 20 * large["A"].nnz * 5
+
+    A, F = skewed_graph(rng, 60, 400), sp.random_array((60, 30), density=0.2, format="csr", rng=rng)
+    expected = DISTANCES[formula](A.toarray(), F.toarray()[:, None], F.toarray()[None])
+    for convert in (sp.csr_array, sp.csc_array):
+        np.testing.assert_allclose(dense(sa.evaluate(formula, A=convert(A), F=convert(F))), expected)

@@ -91,7 +91,9 @@ class _Splitter:
         self._uses = self._count_uses()
         self._operations: dict[str, float] = {}  # of each definition, with those that it always inlines
         self._kept: set[str] = set()  # the definitions that are stored wherever they are read
-        self._growing: set[str] = set()  # sparse ones that hold a product of patterns, which a mask can spare
+        self._growing: set[str] = (
+            set()
+        )  # sparse ones with more entries than their parts, which a mask can spare
         self._classify()
 
     def formulas(self) -> list[Expression]:
@@ -139,7 +141,11 @@ class _Splitter:
             mentions[name] = len(parts) + sum(mentions[part] - 1 for part in inlined)
             body = value.body if isinstance(value, Sum) else value
             is_new = is_sparse and isinstance(value, Sum) and len(d.pattern(body)) > 1
-            if is_sparse and (is_new or self._growing.intersection(parts)):
+            # As in `F(i,k) - F(j,k)`, where each entry of one term is repeated for every row of the other.
+            is_spread = (
+                isinstance(value, Addition) and len({frozenset(free_indices(t)) for t in value.terms}) > 1
+            )
+            if is_sparse and (is_new or is_spread or self._growing.intersection(parts)):
                 self._growing.add(name)
             # A dense value that comes from sparse ones has ordinary zeros, which its factors would not have.
             forgets = not is_sparse and not isinstance(value, Addition) and bool(required(body))
@@ -161,6 +167,10 @@ class _Splitter:
         site = _Site(context, points, taken, algebra == "sum")
         if is_sparse and isinstance(body, Addition):
             terms = [self._read(term, site._replace(is_factor=False)) for term in body.terms]
+            if confining := mask_factors(masks, target.indices):
+                order = dict.fromkeys([*(index for mask in masks for index in keys(mask)), *target.indices])
+                target = Access.dense(target.name, tuple(order))
+                terms = [product(*confining, term) for term in terms]
             return statements.add_union(target, terms)
         resolved = self._resolved(body, site)
         factors = [

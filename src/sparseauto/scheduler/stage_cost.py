@@ -55,8 +55,9 @@ class StageCost:
 
 def declare(model: Model, producer: Stmt, loop: Loop) -> None:
     # The pattern of a union is estimated from its first term.
-    known = [a for leaf in leaves(producer) for a in required_by(leaf) if a.name in model.statistics.patterns]
-    found = required_by(producer) or known[:1]
+    terms = [leaf for leaf in leaves(producer) if leaf.target == target_of(producer)]
+    known = ([a for a in required_by(leaf) if a.name in model.statistics.patterns] for leaf in terms)
+    found = next(filter(None, known), []) if len(terms) > 1 else required_by(producer)
     sources = tuple(dict.fromkeys(access.owner for access in found))
     indices = {index for access in reads(producer) for index in model.statistics.modes(access)}
     model.declare(target_of(producer), loop, sources, indices)
