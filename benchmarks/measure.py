@@ -38,7 +38,7 @@ class Section(NamedTuple):
 
 
 SECTIONS = {
-    "applications": Section("applications/run.py DATA --seconds 0.3 --json OUT", figures.applications),
+    "applications": Section("applications/run.py DATA --seconds 0.5 --json OUT", figures.applications),
     "random": Section(
         "random_formulas.py --seed 2024 --count 40 --reductions", figures.random_formulas, True
     ),

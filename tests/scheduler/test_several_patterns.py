@@ -100,3 +100,14 @@ def test_sparse_rows_are_compared_only_along_edges(formula, large):
     expected = DISTANCES[formula](A.toarray(), F.toarray()[:, None], F.toarray()[None])
     for convert in (sp.csr_array, sp.csc_array):
         np.testing.assert_allclose(dense(sa.evaluate(formula, A=convert(A), F=convert(F))), expected)
+
+
+def test_a_result_in_another_order_than_its_factors_is_built_row_by_row():
+    rng = np.random.default_rng(0)
+    Z = sp.coo_array((np.ones(200_000), rng.integers([[9000], [50], [9000]], size=(3, 200_000))))
+    u, v = rng.random(50), rng.random(9000)
+    plan = sa.plan("C(j,i) = Z(i,r,j) * exp(u(r) * v(j))", Z=sa.tensor(Z), u=u, v=v)
+    assert str(plan.schedule).split("\nfor ")[-1].startswith("j")
+    i, r, j = Z.coords
+    expected = sp.csr_array((np.exp(u[r] * v[j]), (j, i)))
+    assert abs(sa.tensor(plan(Z=sa.tensor(Z), u=u, v=v)).to_scipy() - expected).max() < 1e-12

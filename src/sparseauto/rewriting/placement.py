@@ -130,7 +130,7 @@ def _allows_rows(pattern: Access, target: Access) -> bool:
     if not is_assembled(target) or len(keys(target)) < 2:
         return True
     ranks = [0 if index == target.stored[0] else 1 + (index in target.indices) for index in keys(pattern)]
-    return set(keys(target)) <= set(keys(pattern)) or ranks == sorted(ranks)
+    return ranks[0] == 0 or ranks == sorted(ranks) or set(keys(target)) == set(keys(pattern))
 
 
 def _on_pattern(name: str, order: tuple[str, ...], owner: Access, covered: set[str]) -> Access:

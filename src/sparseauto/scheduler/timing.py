@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from sparseauto.ir.iteration import arrives_in_order, is_assembled, keys
@@ -46,7 +47,8 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
         each = c.APPENDED_ENTRY
         if not arrives_in_order(stage.body if isinstance(stage, Forall) and sharing.index else stage, own):
             hashed = model.is_hashed(target, own)
-            each = c.HASHED_ENTRY if hashed else c.TABLE_ENTRY
+            together = entries / rows_of(model, sharing) if sharing.index else entries
+            each = c.HASHED_ENTRY * math.log2(2 + together) if hashed else c.TABLE_ENTRY
             workspace = 0.0 if hashed else problem.volume(own) * (size / entries + 5)
         cycles = cycles * c.COUNTING_PASS + entries * each + size * c.BYTE_FROM_MEMORY + 4 * c.PYTHON_STEP
 
