@@ -1,7 +1,7 @@
 """Each reference kernel as a share of this machine's roofline, measured in the same run, in float32.
 
 A kernel's roof is the longer of two times: its schedule's multiply-adds at the peak rate, and its operands
-and result, once each, at the bandwidth that a triad of that size reaches. Writes docs/roofline.png.
+and result, once each, at the bandwidth that a triad of that size reaches. Writes build/roofline.png.
 """
 
 import ctypes
@@ -73,7 +73,8 @@ def plot(points, rate, bandwidth):
         xlabel="multiply-adds for each byte of operands and result", ylabel="billion multiply-adds a second"
     )
     axes.legend(fontsize=8, loc="lower right")
-    figure.savefig(Path(__file__).parents[1] / "docs" / "roofline.png", dpi=100)
+    (folder := Path(__file__).parents[1] / "build").mkdir(exist_ok=True)
+    figure.savefig(folder / "roofline.png", dpi=100)
 
 
 def main(folder):
