@@ -5,7 +5,9 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 
+from sparseauto.api import choices
 from sparseauto.cli import main
+from sparseauto.reporting import Repeats
 
 
 class Shell:
@@ -39,6 +41,8 @@ class Shell:
 @pytest.fixture
 def shell(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    # A real command has a process to itself, so the compilations of earlier tests must not make it warn.
+    monkeypatch.setattr(choices, "_compilations", Repeats(choices._compilations.limit))
     return Shell(capsys)
 
 
