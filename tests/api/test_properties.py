@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from oracle import assert_same, check_einsum, dense, is_sparse, random_dense, random_sparse
 
 import sparseauto as sa
-from sparseauto.ir.tree import Forall, Where
+from sparseauto.ir.tree import Forall, Where, map_branches
 
 EXAMPLES = int(os.environ.get("SPARSEAUTO_TEST_EXAMPLES", "60"))
 DTYPES = ["float32", "float64"] * 3 + ["bool", "int8", "uint16", "int32", "int64", "complex64", "complex128"]
@@ -79,7 +79,7 @@ def any_einsum(rng, most_operands, sparse_share, repeats=0.0):
 def on_threads(stmt):
     """`stmt` with every stage shared out, however small."""
     if isinstance(stmt, Where):
-        return replace(stmt, consumer=on_threads(stmt.consumer), producer=on_threads(stmt.producer))
+        return map_branches(stmt, on_threads)
     return replace(stmt, parallel=True) if isinstance(stmt, Forall) else stmt
 
 

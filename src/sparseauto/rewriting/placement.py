@@ -125,7 +125,8 @@ def mask_factors(context: Context, indices: Sequence[str]) -> list[Node]:
 def _allows_rows(pattern: Access, target: Access) -> bool:
     """Return whether loops that follow `pattern` can finish an assembled `target` one row at a time.
 
-    That takes the row first, then the sums, and the other indices last. Any other order needs a hash table.
+    They can if the pattern starts with the row, or has the sums before the target's other indices. A
+    pattern over just the target's keys is allowed too, since its entries are the target's.
     """
     if not is_assembled(target) or len(keys(target)) < 2:
         return True

@@ -91,9 +91,8 @@ class _Splitter:
         self._uses = self._count_uses()
         self._operations: dict[str, float] = {}  # of each definition, with those that it always inlines
         self._kept: set[str] = set()  # the definitions that are stored wherever they are read
-        self._growing: set[str] = (
-            set()
-        )  # sparse ones with more entries than their parts, which a mask can spare
+        # The sparse ones with more entries than their parts, which a mask can spare.
+        self._growing: set[str] = set()
         self._classify()
 
     def formulas(self) -> list[Expression]:

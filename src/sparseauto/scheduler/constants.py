@@ -49,10 +49,8 @@ MERGE_STEP = 10.0
 
 # Assembling a pattern: for each product, and for each entry of the result.
 TABLE_TOUCH, TABLE_ENTRY = 3.0, 16.0
-HASHED_TOUCH, HASHED_ENTRY = (
-    25.0,
-    60.0,
-)  # the latter for each doubling of the entries that are sorted together
+HASHED_TOUCH = 25.0
+HASHED_ENTRY = 60.0  # for each doubling of the entries that are sorted together
 APPENDED_ENTRY = 4.0
 COUNTING_PASS = 1.6  # both passes, over the one that computes values
 

@@ -70,8 +70,8 @@ class Fusion:
         inner = self.nests.open(loop, task, spec, fixed)
         if inner is None:
             return []
-        is_product = all(isinstance(factor, Access) for factor in task.factors)
-        if spec[1] is Step.UNROLL and is_product and self.nests.prefetches(inner, task):
+        unrolls_product = spec[1] is Step.UNROLL and all(isinstance(f, Access) for f in task.factors)
+        if unrolls_product and self.nests.prefetches(inner, task):
             return []  # It waits for memory, and asking for several entries' rows at once only stalls it.
         return [
             Option(option.cycles + inner.cycles, option.bytes, self.nests.forall(inner, task, option.stmt))

@@ -58,6 +58,5 @@ def declare(model: Model, producer: Stmt, loop: Loop) -> None:
     terms = [leaf for leaf in leaves(producer) if leaf.target == target_of(producer)]
     known = ([a for a in required_by(leaf) if a.name in model.statistics.patterns] for leaf in terms)
     found = next(filter(None, known), []) if len(terms) > 1 else required_by(producer)
-    sources = tuple(dict.fromkeys(access.owner for access in found))
     indices = {index for access in reads(producer) for index in model.statistics.modes(access)}
-    model.declare(target_of(producer), loop, sources, indices)
+    model.declare(target_of(producer), loop, tuple(found), indices)

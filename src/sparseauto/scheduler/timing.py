@@ -41,14 +41,13 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
     """Return the best use of the threads for a stage of `cycles` in all, with `room` bytes to spare."""
     problem, statistics = model.problem, model.statistics
     target, sharing = target_of(stage), partition_of(stage)
-    size, workspace = statistics.bytes(target), 0.0
+    size, workspace, rows = statistics.bytes(target), 0.0, rows_of(model, sharing)
     if is_assembled(target):
         own, entries = own_keys(stage, sharing), statistics.distinct(target, keys(target))
         each = c.APPENDED_ENTRY
         if not arrives_in_order(stage.body if isinstance(stage, Forall) and sharing.index else stage, own):
             hashed = model.is_hashed(target, own)
-            together = entries / rows_of(model, sharing) if sharing.index else entries
-            each = c.HASHED_ENTRY * math.log2(2 + together) if hashed else c.TABLE_ENTRY
+            each = c.HASHED_ENTRY * math.log2(2 + entries / rows) if hashed else c.TABLE_ENTRY
             workspace = 0.0 if hashed else problem.volume(own) * (size / entries + 5)
         cycles = cycles * c.COUNTING_PASS + entries * each + size * c.BYTE_FROM_MEMORY + 4 * c.PYTHON_STEP
 
@@ -56,7 +55,6 @@ def timing(model: Model, stage: Stmt, cycles: float, room: float) -> Timing:
     best = Timing(cycles + c.STAGE, 1, 1, workspace)
     if sharing.index is None:
         return best
-    rows = rows_of(model, sharing)
     if isinstance(stage, Forall) and stage.step is Step.VECTOR:
         rows = max(1.0, rows // (max(stage.size, 1) * model.loops.lanes))
     largest, heavy, repeated = 1 / rows, 0.0, 0.0
